@@ -1,0 +1,121 @@
+"""Runs the real CuPy, and unmodified CUDA kernels, on the CPU.
+
+With ``tests/`` on the path::
+
+    import cuda_sim
+    counts = cuda_sim.install()  # before CuPy is imported
+    import cupy
+
+Every kernel, CuPy's own too, is built by g++ and run with one fibre for each CUDA thread. As on a
+GPU, float32 denormals are flushed inside kernels; fresh global and shared memory holds NaN. The
+arguments of raw kernels are checked against their signatures and the current device. cuBLAS,
+cuSPARSE, cuSOLVER, cuRAND and Thrust are played by NumPy and SciPy.
+
+It shows neither the speed of a GPU nor its rounding, and work on different streams never
+overlaps. It needs Linux on x86-64, g++ and the release of CuPy that the tests pin.
+"""
+
+import contextlib
+import ctypes
+import os
+import sys
+
+__all__ = ["install", "active", "checked", "recording", "real_gpu_present", "count_on_gpu"]
+
+_observer = None
+_driver = None
+
+
+def install(devices=None):
+    """Turn the simulator on, with one device unless told. Later calls change nothing.
+
+    Returns a ``Counter`` of ``"launch"`` (calls of cuBLAS and cuSPARSE too), ``"d2h"`` and
+    ``"h2d"``, which the caller may clear.
+    """
+    global _observer, _driver
+    if _driver is not None:
+        return _observer.counts
+    _require_no_cupy()
+    os.environ["CUPY_ACCELERATORS"] = ""  # CUB comes precompiled for GPUs
+    from cupy_backends.cuda.api import driver, runtime
+
+    from . import bindings, counting, kernels, libraries, machine
+
+    computer = machine.Machine(1 if devices is None else devices)
+    _observer, _driver = counting.Observer(), kernels.Driver(computer)
+    replacements = {(runtime, name): function for name, function in computer.api().items()}
+    replacements |= {(driver, name): function for name, function in _driver.api().items()}
+    bindings.redirect(_observer.wrap(replacements))
+    libraries.preload(computer)
+    import cupy
+
+    _driver.attach(cupy)
+    libraries.attach(computer, cupy, _observer.note_library_call)
+    _observer.wrap_libraries()
+    return _observer.counts
+
+
+def count_on_gpu():
+    """The ``Counter`` that ``install`` gives, for a real GPU. Call it before CuPy is imported."""
+    global _observer
+    if _observer is None:
+        _require_no_cupy()
+        from . import bindings, counting
+
+        _observer = counting.Observer()
+        bindings.redirect(_observer.wrap({}))
+        _observer.wrap_libraries()
+    return _observer.counts
+
+
+def active():
+    """Whether CuPy runs on the simulator in this process."""
+    return _driver is not None
+
+
+def real_gpu_present():
+    """Whether NVIDIA's driver sees a GPU. ``CUDA_SIM=1`` in the environment makes it False."""
+    if os.environ.get("CUDA_SIM") == "1":
+        return False
+    try:
+        driver = ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return False
+    count = ctypes.c_int(0)
+    failed = driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count))
+    return not failed and count.value > 0
+
+
+@contextlib.contextmanager
+def checked(schedule=0):
+    """Run raw kernels under the race detector and bounds checks, which raise ``RuntimeError``.
+
+    A kernel may touch only the arrays that it was given. ``schedule`` orders blocks, warps and
+    lanes: 0 forward, -1 backward, and a positive number shuffles them with that seed. On a real
+    GPU this does nothing.
+    """
+    if _driver is None:
+        yield
+        return
+    before = _driver.check_memory, _driver.schedule
+    _driver.check_memory, _driver.schedule = True, schedule
+    try:
+        yield
+    finally:
+        _driver.check_memory, _driver.schedule = before
+
+
+@contextlib.contextmanager
+def recording():
+    """Give a list that collects each launch, copy and fill: ``(kind, device, stream, nbytes)``."""
+    operations = []
+    _observer.recordings.append(operations)
+    try:
+        yield operations
+    finally:
+        _observer.recordings.pop()
+
+
+def _require_no_cupy():
+    if "cupy" in sys.modules:
+        raise RuntimeError("cuda_sim must be turned on before CuPy is imported")

@@ -1,0 +1,219 @@
+"""The CUDA runtime API of a simulated machine, whose device memory is host memory.
+
+Work is done at once, in the order of the calls, so streams and events only keep books.
+"""
+
+import bisect
+import ctypes
+import itertools
+import threading
+import time
+
+from cupy_backends.cuda.api import runtime
+
+DEVICE_BYTES = 8 << 30
+_ALIGNMENT = 512
+_POISON = 0xFF  # NaN as a float of either width
+_OUT_OF_MEMORY, _NO_DEVICE, _INVALID_DEVICE = 2, 100, 101
+_HOST_MEMORY, _DEVICE_MEMORY = 0, 2
+_CAPABILITY_MAJOR, _CAPABILITY_MINOR = 75, 76
+_BUILT_IN_STREAMS = (0, 1, 2)  # default, legacy and per-thread: each device has its own
+
+# A small device of compute capability 8.0. Few multiprocessors keep grids quick to simulate.
+_PROPERTIES = {
+    "name": b"Simulated GPU",
+    "major": 8,
+    "minor": 0,
+    "totalGlobalMem": DEVICE_BYTES,
+    "multiProcessorCount": 2,
+    "warpSize": 32,
+    "maxThreadsPerBlock": 1024,
+    "maxThreadsPerMultiProcessor": 2048,
+    "sharedMemPerBlock": 48 << 10,
+    "regsPerBlock": 64 << 10,
+    "l2CacheSize": 4 << 20,
+    "memoryBusWidth": 256,
+    "maxThreadsDim": (1024, 1024, 64),
+    "maxGridSize": (2**31 - 1, 65535, 65535),
+}
+_ATTRIBUTES = {
+    _CAPABILITY_MAJOR: _PROPERTIES["major"],
+    _CAPABILITY_MINOR: _PROPERTIES["minor"],
+    runtime.cudaDevAttrMultiProcessorCount: _PROPERTIES["multiProcessorCount"],
+    runtime.cudaDevAttrWarpSize: _PROPERTIES["warpSize"],
+    runtime.cudaDevAttrMaxThreadsPerBlock: _PROPERTIES["maxThreadsPerBlock"],
+    runtime.cudaDevAttrMaxThreadsPerMultiProcessor: _PROPERTIES["maxThreadsPerMultiProcessor"],
+    runtime.cudaDevAttrMaxSharedMemoryPerBlock: _PROPERTIES["sharedMemPerBlock"],
+    runtime.cudaDevAttrMaxGridDimX: _PROPERTIES["maxGridSize"][0],
+    runtime.cudaDevAttrMaxGridDimY: _PROPERTIES["maxGridSize"][1],
+    runtime.cudaDevAttrMaxGridDimZ: _PROPERTIES["maxGridSize"][2],
+    runtime.cudaDevAttrL2CacheSize: _PROPERTIES["l2CacheSize"],
+}
+
+
+class KernelError(RuntimeError):
+    """A launch did something that is wrong on a GPU."""
+
+
+class _Selection(threading.local):
+    device = 0
+
+
+class Machine:
+    """Devices with their memory, streams and events."""
+
+    def __init__(self, device_count):
+        self.device_count = device_count
+        self._selected = _Selection()
+        self._libc = ctypes.PyDLL(None)
+        self._libc.aligned_alloc.argtypes = (ctypes.c_size_t, ctypes.c_size_t)
+        self._libc.aligned_alloc.restype = ctypes.c_void_p
+        self._libc.free.argtypes = (ctypes.c_void_p,)
+        # Re-entrant, since the garbage collector may free an array at any moment.
+        self._lock = threading.RLock()
+        self._addresses = []  # of the device allocations, sorted
+        self._allocations = {}  # address: (size, device)
+        self._handles = itertools.count(16)
+        self._stream_devices = {}
+        self._event_times = {}
+
+    def api(self):
+        """The functions of ``cupy.cuda.runtime`` that this machine stands in for."""
+        without_effect = (
+            *("_ensure_context", "deviceSynchronize", "streamSynchronize", "streamWaitEvent"),
+            *("eventSynchronize", "streamDestroy", "hostRegister", "hostUnregister"),
+        )
+        answering_zero = ("streamIsCapturing", "streamQuery", "eventQuery", "deviceCanAccessPeer")
+        return {
+            **dict.fromkeys(without_effect, lambda *_: None),
+            **dict.fromkeys(answering_zero, lambda *_: 0),
+            "driverGetVersion": lambda: 13000,
+            "runtimeGetVersion": lambda: 13000,
+            "getDeviceCount": self._count_devices,
+            "getDevice": self.current_device,
+            "setDevice": self._select,
+            "getDeviceProperties": self._properties,
+            "deviceGetAttribute": lambda attribute, _: _ATTRIBUTES.get(attribute, 0),
+            "deviceGetPCIBusId": lambda device: f"0000:{device:02x}:00.0",
+            "memGetInfo": lambda: (self._free_bytes(), DEVICE_BYTES),
+            "malloc": self._allocate_on_device,
+            "free": self._free_on_device,
+            "hostAlloc": self._allocate,
+            "freeHost": lambda address: self._libc.free(address),
+            "pointerGetMemoryType": self._memory_type,
+            "pointerGetAttributes": self._pointer_attributes,
+            "memcpy": self._copy,
+            "memcpyAsync": self._copy,
+            "memcpyPeer": self._copy_between_devices,
+            "memcpyPeerAsync": self._copy_between_devices,
+            "memset": self._fill,
+            "memsetAsync": self._fill,
+            "streamCreate": self._create_stream,
+            "streamCreateWithFlags": self._create_stream,
+            "streamCreateWithPriority": self._create_stream,
+            "eventCreate": lambda: next(self._handles),
+            "eventCreateWithFlags": lambda _: next(self._handles),
+            "eventRecord": self._record_event,
+            "eventElapsedTime": self._elapsed_milliseconds,
+            "eventDestroy": lambda event: self._event_times.pop(event, None),
+        }
+
+    def current_device(self):
+        self._count_devices()
+        return self._selected.device
+
+    def device_of(self, address):
+        """The device that owns ``address``, or None for host memory."""
+        with self._lock:
+            following = bisect.bisect_right(self._addresses, address)
+            if not following:
+                return None
+            start = self._addresses[following - 1]
+            size, device = self._allocations[start]
+        return device if address < start + size else None
+
+    def require_local(self, address, what):
+        """Refuse memory that the current device does not own."""
+        owner, current = self.device_of(address), self.current_device()
+        if address and owner != current:
+            place = "the host" if owner is None else f"device {owner}"
+            raise KernelError(f"{what} is on {place}, but the current device is {current}")
+
+    def require_local_stream(self, stream):
+        if stream not in _BUILT_IN_STREAMS:
+            owner, current = self._stream_devices[stream], self.current_device()
+            if owner != current:
+                raise KernelError(f"the stream is of device {owner}, not of device {current}")
+
+    def _elapsed_milliseconds(self, start, end):
+        return 1e3 * (self._event_times[end] - self._event_times[start])
+
+    def _count_devices(self):
+        if not self.device_count:
+            raise runtime.CUDARuntimeError(_NO_DEVICE)
+        return self.device_count
+
+    def _require_device(self, device):
+        if not 0 <= device < self._count_devices():
+            raise runtime.CUDARuntimeError(_INVALID_DEVICE)
+
+    def _select(self, device):
+        self._require_device(device)
+        self._selected.device = device
+
+    def _properties(self, device):
+        self._require_device(device)
+        return dict(_PROPERTIES)
+
+    def _free_bytes(self):
+        current = self.current_device()
+        held = list(self._allocations.values())
+        return DEVICE_BYTES - sum(size for size, device in held if device == current)
+
+    def _allocate(self, size, _flags=0):
+        address = self._libc.aligned_alloc(_ALIGNMENT, -(-size // _ALIGNMENT) * _ALIGNMENT)
+        if not address:
+            raise runtime.CUDARuntimeError(_OUT_OF_MEMORY)
+        ctypes.memset(address, _POISON, size)
+        return address
+
+    def _allocate_on_device(self, size):
+        if size > self._free_bytes():
+            raise runtime.CUDARuntimeError(_OUT_OF_MEMORY)
+        address = self._allocate(size)
+        with self._lock:
+            self._allocations[address] = (size, self.current_device())
+            bisect.insort(self._addresses, address)
+        return address
+
+    def _free_on_device(self, address):
+        with self._lock:
+            self._addresses.remove(address)
+            del self._allocations[address]
+        self._libc.free(address)
+
+    def _memory_type(self, address):
+        return _HOST_MEMORY if self.device_of(address) is None else _DEVICE_MEMORY
+
+    def _pointer_attributes(self, address):
+        device = self.device_of(address)
+        if device is None:
+            return runtime.PointerAttributes(-2, 0, address, _HOST_MEMORY)
+        return runtime.PointerAttributes(device, address, 0, _DEVICE_MEMORY)
+
+    def _copy(self, target, source, size, _kind, _stream=0):
+        ctypes.memmove(target, source, size)
+
+    def _copy_between_devices(self, target, _target_device, source, _source_device, size, *_):
+        ctypes.memmove(target, source, size)
+
+    def _fill(self, address, byte, size, _stream=0):
+        ctypes.memset(address, byte, size)
+
+    def _create_stream(self, *_):
+        stream = next(self._handles)
+        self._stream_devices[stream] = self.current_device()
+        return stream
+
+    def _record_event(self, event, _stream):
+        self._event_times[event] = time.perf_counter()
