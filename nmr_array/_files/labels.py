@@ -1,0 +1,91 @@
+"""Labels, whose type is known only once the whole file has been seen."""
+
+import math
+import re
+from collections.abc import Sequence
+from decimal import Decimal, InvalidOperation
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .data import MAX_CLASSES, MAX_LABEL_LENGTH, GrowingArray, Reading, option, shown
+from .source import has_stray_bytes, looks_western, repair
+
+NUMBER = r"[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
+MISSING = re.compile(r"(?i)|n/?a|[-+]?(nan|inf|infinity)|null|none|<na>|[-?.]|#[a-z/0]+[!?]?")
+_NUMBER = re.compile(NUMBER)
+
+
+def _number(text: str) -> int | float | None:
+    """Whole numbers are exact: labels that differ in their 18th digit stay apart."""
+    if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
+        return None
+    try:
+        exact = Decimal(text)
+    except InvalidOperation:
+        return None
+    if exact != exact.to_integral_value():
+        return float(text)
+    return int(exact) if -(2**63) <= exact < 2**63 else None
+
+
+class Labels:
+    """Keeps every distinct spelling, and a code for each row of the share."""
+
+    def __init__(self, reading: Reading, column: str | None = None, *, numeric: bool = False):
+        self._reading = reading
+        self._column = column
+        self._numeric = numeric
+        self._code_of: dict[str, int] = {}
+        self._first_lines: list[int] = []
+        self._codes = GrowingArray(np.int32)
+
+    def extend(self, cells: list[str], lines: Sequence[int] | NDArray, own: NDArray) -> None:
+        if not self._code_of.keys() >= set(cells):
+            for cell, line in zip(cells, lines, strict=True):
+                if cell not in self._code_of:
+                    self._admit(cell, line)
+        codes = np.fromiter(map(self._code_of.__getitem__, cells), np.int32, len(cells))
+        self._codes.extend(codes[own])
+
+    def _admit(self, cell: str, line: int) -> None:
+        problem = None
+        if len(self._code_of) == MAX_CLASSES:
+            problem = f"there are more distinct labels than the limit of {MAX_CLASSES:,} classes"
+        elif len(cell) > MAX_LABEL_LENGTH:
+            problem = f"the label is longer than the limit of {MAX_LABEL_LENGTH} characters"
+        elif self._numeric and _number(cell) is None:
+            problem = f"the label {shown(cell)} is not one number"
+        elif "\n" in cell.strip():
+            problem = f"the label {shown(cell)} holds a line break; is a quote left open?"
+        elif not looks_western(cell):
+            problem = f"the label is not UTF-8; name the file's {option('encoding')}, as in cp1251"
+        if problem:
+            raise self._reading.error(problem, line, self._column)
+        self._code_of[cell] = len(self._code_of)
+        self._first_lines.append(line)
+
+    def finish(self, decimal: str = ".") -> tuple[NDArray | None, NDArray | None]:
+        """The share's labels and the whole file's classes; None if the column is blank."""
+        reading = self._reading
+        texts = [repair(cell) for cell in self._code_of]
+        if not any(texts):
+            return None, None
+        numbers = [_number(text.replace(decimal, ".").replace("−", "-")) for text in texts]
+        words = [text for text, number in zip(texts, numbers, strict=True) if number is None]
+        as_text = bool(reading.like and reading.like.text_labels)
+        # Among words, "NA" may be a class; among numbers it is a gap.
+        only_gaps = not as_text and len(words) < len(texts) and all(map(MISSING.fullmatch, words))
+        for text, line in zip(texts, self._first_lines, strict=True):
+            if not text or (only_gaps and MISSING.fullmatch(text)):
+                raise reading.error(f"the label is missing ({shown(text)})", line, self._column)
+        if 0 < len(words) < len(texts) and not as_text:
+            reading.note(f"all labels are read as text, as {shown(words[0])} is not a number")
+        guessed = [repair(cell) for cell in self._code_of if has_stray_bytes(cell)]
+        if guessed:
+            reading.note(
+                f"is not UTF-8, and was read as Windows-1252; if the label {shown(guessed[0])} "
+                f"looks wrong, name the file's {option('encoding')}"
+            )
+        values = np.array(texts if words or as_text else numbers)
+        return values[self._codes.finish()], np.unique(values)
