@@ -1,0 +1,1 @@
+"""Devices, and one short list of operations three times: portable, CPU kernels, CUDA kernels."""

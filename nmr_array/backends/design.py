@@ -1,0 +1,98 @@
+"""The data matrix of a problem of the form Aᵀ·φ(A·V), laid out for one device."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nmr_array.backends import rows
+from nmr_array.backends.arrays import is_sparse
+from nmr_array.backends.types import Array, Curvature, DType, Ridge
+
+if TYPE_CHECKING:
+    from nmr_array.backends.portable import Backend
+
+
+class Design(ABC):
+    """A = X, or [X 1] with an intercept. V is flat: `width` rows of `vectors` numbers each."""
+
+    # Whether a product costs less when some row weights are 0.
+    skips_rows = False
+
+    def __init__(
+        self, backend: Backend, shape: tuple[int, int], dtype: DType, intercept: bool, entries: int
+    ) -> None:
+        self.backend = backend
+        self.n_rows, self.n_features = shape
+        self.dtype = dtype
+        self.intercept = intercept
+        self.width = self.n_features + intercept
+        self.entries = entries  # how many numbers of X one pass reads
+
+    @abstractmethod
+    def forward(self, v: Array, vectors: int) -> Array:
+        """A·V, a new (rows, vectors) array."""
+
+    @abstractmethod
+    def adjoint(self, u: Array, ridge: Ridge, v: Array, out: Array) -> None:
+        """out = Aᵀ·U + ridge·v, for U of shape (rows, vectors)."""
+
+    def product(self, curvature: Curvature, ridge: Ridge, v: Array, out: Array) -> None:
+        """out = Aᵀ·φ′(A·V) + ridge·v."""
+        z = self.forward(v, curvature.factors.shape[1])
+        self.adjoint(rows.curve(self.backend.xp, curvature, z), ridge, v, out)
+
+    @abstractmethod
+    def map_entries(self, function: Callable[[Array], Array]) -> Design:
+        """The same layout with `function`, which keeps 0 and may change the dtype, applied to X."""
+
+    @abstractmethod
+    def dense_rows(self, chosen: np.ndarray) -> Array:
+        """The rows of X with these int64 numbers, as a new dense array. No intercept column."""
+
+
+class MatrixDesign(Design):
+    """The portable layout: any dense or sparse matrix that has `@` and `.T`."""
+
+    def __init__(self, backend: Backend, matrix: Any, intercept: bool) -> None:
+        entries = matrix.nnz if is_sparse(matrix) else matrix.shape[0] * matrix.shape[1]
+        super().__init__(backend, matrix.shape, matrix.dtype, intercept, entries)
+        self.matrix = matrix
+
+    def forward(self, v: Array, vectors: int) -> Array:
+        table = self.backend.xp.reshape(v, (self.width, vectors))
+        z = self.matrix @ table[: self.n_features, :]
+        if self.intercept:
+            z += table[-1, :]
+        return z
+
+    def adjoint(self, u: Array, ridge: Ridge, v: Array, out: Array) -> None:
+        xp = self.backend.xp
+        split = self.n_features * u.shape[1]
+        out[:split] = xp.reshape(self.matrix.T @ u, (-1,))
+        if self.intercept:
+            out[split:] = xp.astype(xp.sum(u, axis=0, dtype=xp.float64), u.dtype)
+        if not isinstance(ridge, float):
+            out += ridge * v
+        elif ridge:
+            out[:split] += ridge * v[:split]
+
+    def map_entries(self, function: Callable[[Array], Array]) -> Design:
+        mapped = copy.copy(self)
+        if is_sparse(self.matrix):
+            mapped.matrix = copy.copy(self.matrix)
+            mapped.matrix.data = function(self.matrix.data)
+        else:
+            mapped.matrix = function(self.matrix)
+        mapped.dtype = mapped.matrix.dtype
+        return mapped
+
+    def dense_rows(self, chosen: np.ndarray) -> Array:
+        numbers = self.backend.asarray(chosen)
+        if is_sparse(self.matrix):
+            return self.matrix[numbers].toarray()
+        return self.backend.xp.take(self.matrix, numbers, axis=0)

@@ -1,0 +1,1 @@
+"""Krylov solvers and preconditioners, written once for every back end."""

@@ -1,0 +1,126 @@
+"""The one place where calls to a problem are counted and budgets are enforced."""
+
+from __future__ import annotations
+
+import math
+import time
+from functools import cached_property
+
+from nmr_array._protocol import Evaluation, Problem
+from nmr_array._status import Halt, Status
+from nmr_array.backends.types import Array, DType, Operator
+
+# A few roundings of f: differences below this many epsilons of it say nothing.
+_VALUE_ROUNDINGS = 16
+
+
+class Oracle:
+    """A value costs 1, its gradient 1 more, and a product 2."""
+
+    def __init__(self, problem: Problem, dtype: DType, started: float) -> None:
+        self.problem = problem
+        self.backend = problem._backend
+        self.epsilon = self.backend.epsilon(dtype)
+        self.started = started
+        self.nfev = self.njev = self.nhev = 0
+        self.max_calls: float = math.inf
+        self.max_time: float = math.inf
+
+    @property
+    def calls(self) -> int:
+        return self.nfev + self.njev + 2 * self.nhev
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    def at(self, x: Array) -> Iterate:
+        """The problem at `x`, which nobody may write to afterwards."""
+        return Iterate(self, self.problem._evaluate(x))
+
+    def afford(self, cost: int) -> None:
+        """End the run unless a call of this cost is within the budgets."""
+        if self.calls + cost > self.max_calls:
+            raise Halt(
+                Status.MAX_ORACLE_CALLS,
+                f"The budget of {self.max_calls} oracle calls ran out. Raise max_oracle_calls, or "
+                "start again from this x.",
+            )
+        if self.max_time < math.inf and self.backend.agree(self.elapsed >= self.max_time):
+            raise Halt(
+                Status.MAX_TIME,
+                f"The {self.max_time:g} s allowed ran out. Raise max_time, or start again from "
+                "this x.",
+            )
+
+    def counted(self, operator: Operator) -> Operator:
+        """`operator`, with each use counted as a product."""
+
+        def apply(v: Array, out: Array) -> None:
+            self.afford(2)
+            self.nhev += 1
+            operator(v, out)
+
+        return apply
+
+
+class Iterate:
+    """A point as the methods see it: each quantity is computed, and paid for, on first use."""
+
+    def __init__(self, oracle: Oracle, evaluation: Evaluation) -> None:
+        self.oracle = oracle
+        self.evaluation = evaluation
+        self.x = evaluation.x
+
+    @cached_property
+    def value(self) -> float:
+        self.oracle.afford(1)
+        self.oracle.nfev += 1
+        return self.evaluation.value
+
+    @cached_property
+    def grad(self) -> Array:
+        self.oracle.afford(1)
+        self.oracle.njev += 1
+        return self.evaluation.grad
+
+    @cached_property
+    def _squares(self) -> tuple[float, ...]:
+        return self.oracle.backend.dots((self.grad, self.grad), (self.x, self.x))
+
+    @cached_property
+    def grad_norm(self) -> float:
+        return self.oracle.backend.norm(self.grad, self._squares[0])
+
+    @cached_property
+    def x_norm(self) -> float:
+        """‖x‖, which is read along with ‖g‖."""
+        return math.sqrt(self._squares[1])
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.value) and math.isfinite(self.grad_norm)
+
+    @property
+    def value_noise(self) -> float:
+        """The least difference from this value that is not rounding."""
+        return _VALUE_ROUNDINGS * self.oracle.epsilon * abs(self.value)
+
+    def hessian(self) -> Operator:
+        operator = self.evaluation.hessian()
+        return self._gradient_differences if operator is None else self.oracle.counted(operator)
+
+    def gauss_newton(self) -> Operator | None:
+        operator = self.evaluation.gauss_newton()
+        return None if operator is None else self.oracle.counted(operator)
+
+    def _gradient_differences(self, v: Array, out: Array) -> None:
+        backend = self.oracle.backend
+        length = backend.norm(v)
+        if length == 0:
+            out[...] = 0
+            return
+        step = math.sqrt(self.oracle.epsilon) * (1 + self.x_norm) / length
+        nearby = self.oracle.at(backend.combine((1.0, self.x), (step, v)))
+        backend.combine((1.0, nearby.grad), (-1.0, self.grad), out=out)
+        backend.combine((1 / step, out), out=out)

@@ -1,0 +1,127 @@
+"""When a run has converged, and when it has stopped getting anywhere."""
+
+import math
+from collections import deque
+
+from nmr_array.methods.base import Step
+from nmr_array.methods.oracle import Iterate
+
+# Powers of the dtype's epsilon, with their values in float64.
+_DISTANCE = 0.55  # 2e-9: the distance to the solution, beside ‖x‖
+_STALLED_DISTANCE = 1 / 3  # 6e-6: the same, when rounding allows no further step
+_NUDGE = 2 / 3  # 4e-11: a change of x that is as good as rounding
+_FLAT = 0.75  # 2e-12: a change of f, beside f, and of ‖g‖, beside ‖g₀‖
+_FLAT_STEPS = 3
+_CURVATURE_MEMORY = 10
+
+
+class GivenTolerance:
+    """‖g‖ ≤ gtol, or ‖g‖ ≤ rtol·‖g₀‖."""
+
+    def __init__(self, start: Iterate, gtol: float | None, rtol: float | None) -> None:
+        self.bound = max(gtol or 0.0, (rtol or 0.0) * start.grad_norm, _least_gradient(start))
+
+    def observe(self, previous: Iterate, step: Step) -> None:
+        """Take note of a step."""
+
+    def met(self, point: Iterate) -> str | None:
+        """Why the run has converged, if it has."""
+        return "The gradient is within the tolerance." if point.grad_norm <= self.bound else None
+
+    def met_at_stall(self, point: Iterate) -> str | None:
+        """Why a point from which no step succeeds counts as converged, if it does."""
+        return None
+
+
+class DefaultTolerance(GivenTolerance):
+    """The estimated distance to the solution is small beside x, or f has flattened.
+
+    Nothing here depends on the scale of f, and no test rests on ‖g₀‖ or |f| alone.
+    """
+
+    def __init__(self, start: Iterate) -> None:
+        super().__init__(start, None, None)
+        self.oracle = start.oracle
+        self.epsilon = start.oracle.epsilon
+        self.first_grad_norm = start.grad_norm
+        # Gives a size to a solution at 0.
+        self.least_size = self.epsilon**_DISTANCE * start.x_norm
+        self.value_scale = start.oracle.problem._value_scale()
+        self.curvatures: deque[float] = deque(maxlen=_CURVATURE_MEMORY)
+        self.lengths: deque[float] = deque([math.inf] * 2, maxlen=2)
+        self.newton_distance = math.inf
+        self.flat_steps = 0
+
+    def observe(self, previous: Iterate, step: Step) -> None:
+        backend, point = self.oracle.backend, step.point
+        s = backend.combine((1.0, point.x), (-1.0, previous.x))
+        squared, after, before = backend.dots((s, s), (s, point.grad), (s, previous.grad))
+        self.lengths.append(math.sqrt(squared))
+        if 0 < squared < math.inf:
+            self.curvatures.append(abs(after - before) / squared)
+        # A wrong Hessian gives short steps too, but they do not shrink the gradient.
+        trusted = step.is_newton and point.grad_norm <= 0.5 * previous.grad_norm
+        self.newton_distance = self.lengths[-1] if trusted else math.inf
+        flat = self.epsilon**_FLAT
+        is_flat = (
+            abs(point.value - previous.value) <= flat * abs(point.value)
+            and point.grad_norm <= flat * self.first_grad_norm
+        )
+        self.flat_steps = self.flat_steps + 1 if is_flat else 0
+
+    def _distance(self, point: Iterate) -> float:
+        curvature = min(self.curvatures, default=0.0)
+        return min(point.grad_norm / curvature if curvature else math.inf, self.newton_distance)
+
+    def met(self, point: Iterate) -> str | None:
+        if super().met(point):
+            return "The gradient is zero."
+        tolerance, size = self.epsilon**_DISTANCE, point.x_norm + self.least_size
+        # Long steps along stiff directions can hide a soft one; the steps after them show it.
+        has_settled = max(self.lengths) <= math.sqrt(tolerance) * size
+        if has_settled and self._distance(point) <= tolerance * size:
+            return "The estimated distance to the solution is negligible beside x."
+        if self.flat_steps >= _FLAT_STEPS:
+            return "f has flattened, and the gradient has all but vanished."
+        if self.value_scale and point.value <= self.epsilon**_FLAT * self.value_scale:
+            return "f has all but reached 0, its lower bound."
+        return None
+
+    def met_at_stall(self, point: Iterate) -> str | None:
+        size = point.x_norm + self.least_size
+        near = self._distance(point) <= self.epsilon**_STALLED_DISTANCE * size
+        if (near and len(self.curvatures) > 2) or self.flat_steps or self._is_rounding(point):
+            return "The gradient is as small as rounding allows."
+        return None
+
+    def _is_rounding(self, point: Iterate) -> bool:
+        """Whether a negligible change of x changes g by more than g. It takes one gradient."""
+        backend, nudge = self.oracle.backend, self.epsilon**_NUDGE
+        xp = backend.xp
+        sizes = xp.abs(point.x) if point.x_norm > nudge else xp.ones_like(point.x)
+        nearby = self.oracle.at(point.x - nudge * sizes * xp.sign(point.grad))
+        if not nearby.is_finite:
+            return False
+        change = backend.combine((1.0, nearby.grad), (-1.0, point.grad))
+        return backend.norm(change) >= point.grad_norm
+
+
+def _least_gradient(point: Iterate) -> float:
+    """A gradient this small cannot be normalised, and counts as zero."""
+    return float(point.oracle.backend.xp.finfo(point.x.dtype).smallest_normal)
+
+
+class Stagnation:
+    """Counts the steps in a row that have lowered neither f nor the least ‖g‖."""
+
+    def __init__(self, start: Iterate) -> None:
+        self.value, self.grad_norm = start.value, start.grad_norm
+        self.steps = 0
+
+    def observe(self, point: Iterate) -> None:
+        if point.value < self.value - point.value_noise:
+            self.value, self.grad_norm, self.steps = point.value, point.grad_norm, 0
+        elif point.grad_norm < self.grad_norm:
+            self.grad_norm, self.steps = point.grad_norm, 0
+        else:
+            self.steps += 1

@@ -1,0 +1,1 @@
+"""The built-in problems, one file each, and the adaptors for users' own."""

@@ -1,0 +1,103 @@
+"""The adaptor for a user's own class: anything with `at(x)`."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from nmr_array._checks import check_count
+from nmr_array._guards import as_value, guarded_operator, store_vector
+from nmr_array._protocol import Evaluation, Problem
+from nmr_array.backends.devices import backend_of
+from nmr_array.backends.portable import Backend
+from nmr_array.backends.types import Array, Operator
+
+
+def as_problem(problem: Any) -> Problem:
+    """Any problem as one of ours. A subclass that replaces `at` is heard through it."""
+    at = getattr(problem, "at", None)
+    if isinstance(problem, Problem) and getattr(at, "__func__", None) is Problem.at:
+        return problem
+    if not callable(at):
+        raise TypeError(
+            f"a problem needs a method at(x), which {type(problem).__name__} lacks; "
+            "wrap plain functions in Objective(fun, grad=...)"
+        )
+    return ForeignProblem(problem)
+
+
+class ForeignProblem(Problem):
+    def __init__(self, problem: Any) -> None:
+        self._problem = problem
+        dim = getattr(problem, "dim", None)
+        self.dim = None if dim is None else check_count("the problem's dim", dim)
+        self.convex = bool(getattr(problem, "convex", False))
+        if isinstance(problem, Problem):
+            self._single, self._example = problem._single, problem._example
+            self._kernels = problem._kernels
+
+    def _home(self, x: Array | None) -> Backend:
+        if isinstance(self._problem, Problem):
+            return self._problem._home(x)
+        return backend_of(x, kernels=False)
+
+    def _for_run(
+        self, x: Array | None, device: str | None, kernels: bool | None, fallback: bool
+    ) -> Self:
+        movable = hasattr(self._problem, "to")
+        if device == "auto" and not movable:
+            device = None
+        placed = super()._for_run(x, device, kernels, fallback)
+        if movable and (device is not None or kernels is not None):
+            placed._problem = self._problem.to(placed._backend.name, kernels=placed._kernels)
+        return placed
+
+    def _placed(self, backend: Backend) -> Self:
+        placed = copy.copy(self)
+        placed._backend = backend
+        return placed
+
+    def _start(self) -> Array | None:
+        if hasattr(self._problem, "start"):
+            return self._problem.start()
+        return None if self.dim is None else np.zeros(self.dim)
+
+    def _check_solvable(self) -> None:
+        if isinstance(self._problem, Problem):
+            self._problem._check_solvable()
+
+    def _value_scale(self) -> float:
+        return self._problem._value_scale() if isinstance(self._problem, Problem) else 0.0
+
+    def _evaluate(self, x: Array) -> Evaluation:
+        return _ForeignEvaluation(self._backend, self._problem.at(self._backend.copy(x)), x)
+
+
+class _ForeignEvaluation(Evaluation):
+    def __init__(self, backend: Backend, point: Any, x: Array) -> None:
+        self.backend = backend
+        self.point = point
+        self.x = x
+
+    @cached_property
+    def value(self) -> float:
+        return as_value("the point's value", self.point.value)
+
+    @cached_property
+    def grad(self) -> Array:
+        grad = self.backend.empty(self.x.shape, self.x.dtype)
+        store_vector(self.backend, "the point's grad", self.point.grad, grad)
+        return grad
+
+    def hessian(self) -> Operator | None:
+        return self._operator("hessp")
+
+    def gauss_newton(self) -> Operator | None:
+        return self._operator("gauss_newton")
+
+    def _operator(self, name: str) -> Operator | None:
+        function = getattr(self.point, name, None)
+        return None if function is None else guarded_operator(self.backend, f"{name}(v)", function)

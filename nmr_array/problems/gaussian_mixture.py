@@ -1,0 +1,150 @@
+"""A Gaussian mixture with known precisions: f = −Σᵢ log Σₖ πₖ·N(aᵢ; μₖ, Pₖ⁻¹).
+
+log πₖN(a; μₖ, Pₖ⁻¹) is a·Pₖμₖ + (log πₖ − ½μₖᵀPₖμₖ) + an offset that does not depend on x, so f is
+a linear model's log-sum-exp behind a small map of the parameters, and a product costs
+O(npK + Kp²). The data is centred, so that these terms do not cancel far from the origin.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nmr_array._checks import check_finite, checked_matrix, is_single, real_array
+from nmr_array._protocol import Evaluation
+from nmr_array.backends.arrays import to_numpy
+from nmr_array.backends.design import Design
+from nmr_array.backends.types import Array, Curvature, MixtureMap, Operator, SecondOrder
+from nmr_array.problems.data_problem import DataProblem
+
+# Offsets are computed in float64, this many numbers of the data at a time.
+_BLOCK_ENTRIES = 2**20
+
+
+class _Data(NamedTuple):
+    design: Design
+    precisions: Array
+    centre: Array
+    offsets: Array
+
+
+class GaussianMixture(DataProblem[_Data]):
+    """The summed negative log-likelihood of the rows of `data`, constants included.
+
+    `precisions` is (K, p, p), K ≥ 2, each symmetric positive definite. x is K − 1 weight logits,
+    then the K means; the last component is the reference. The start is a seeded N(0, I).
+    """
+
+    def __init__(self, data: Any, precisions: Any) -> None:
+        super().__init__(data, checked_matrix("data", real_array("data", data)))
+        features = self._matrix.shape[1]
+        self._precisions, self._log_constants = _checked_precisions(precisions, features)
+        self.dim = len(self._precisions) * (features + 1) - 1
+
+    def _start(self) -> Array:
+        return np.random.default_rng(0).standard_normal(self.dim)
+
+    def _lay_out(self) -> _Data:
+        backend, dtype = self._backend, self._dtype()
+        xp = backend.xp
+        data = backend.asarray(self._matrix, dtype)
+        n_rows, features = data.shape
+        centre = xp.astype(xp.sum(data, axis=0, dtype=xp.float64) / max(n_rows, 1), dtype)
+        centred = data - centre
+        precisions = backend.asarray(self._precisions)
+        offsets = backend.empty((n_rows, precisions.shape[0]), dtype)
+        block_rows = max(_BLOCK_ENTRIES // features, 1)
+        for first in range(0, n_rows, block_rows):
+            rows = slice(first, min(first + block_rows, n_rows))
+            block = xp.astype(centred[rows, :], xp.float64, copy=False)
+            for k, constant in enumerate(self._log_constants.tolist()):
+                squares = xp.sum((block @ precisions[k, ...]) * block, axis=1)
+                offsets[rows, k] = xp.astype(constant - 0.5 * squares, dtype)
+        design = backend.design(centred, dtype, intercept=True)
+        return _Data(design, xp.astype(precisions, dtype, copy=False), centre, offsets)
+
+    def _evaluate(self, x: Array) -> _MixtureEvaluation:
+        return _MixtureEvaluation(self._data, x)
+
+
+class _MixtureEvaluation(Evaluation):
+    def __init__(self, data: _Data, x: Array) -> None:
+        self.data = data
+        self.x = x
+        self.backend = data.design.backend
+        self.components = data.precisions.shape[0]
+
+    @cached_property
+    def linear_map(self) -> MixtureMap:
+        return self.backend.mixture_map(self.data.precisions, self.data.centre, self.x)
+
+    @cached_property
+    def terms(self) -> tuple[float, Array]:
+        logits = self.data.design.forward(self.linear_map.coefficients, self.components)
+        return self.backend.mixture_terms(logits, self.data.offsets)
+
+    @cached_property
+    def sums(self) -> Array:
+        """Aᵀ·responsibilities: minus the gradient in the coefficients."""
+        coefficients = self.linear_map.coefficients
+        sums = self.backend.empty(coefficients.shape, coefficients.dtype)
+        self.data.design.adjoint(self.terms[1], 0.0, coefficients, sums)
+        return sums
+
+    @property
+    def value(self) -> float:
+        return self.terms[0]
+
+    @cached_property
+    def grad(self) -> Array:
+        grad = self.backend.empty(self.x.shape, self.x.dtype)
+        self.backend.mixture_pull(self.linear_map, self.sums, -1.0, None, grad)
+        return grad
+
+    def hessian(self) -> Operator:
+        return self._operator(Curvature(self.terms[1], -1.0, 1.0), self.sums[-self.components :])
+
+    def gauss_newton(self) -> Operator:
+        """Σ∇ℓᵢ∇ℓᵢᵀ, over the rows' log-likelihoods ℓᵢ."""
+        return self._operator(Curvature(self.terms[1], 0.0, 1.0), None)
+
+    def _operator(self, curvature: Curvature, counts: Array | None) -> Operator:
+        backend, at, design = self.backend, self.linear_map, self.data.design
+
+        def apply(v: Array, out: Array) -> None:
+            tangent = backend.mixture_push(at, v)
+            sums = backend.empty(tangent.shape, tangent.dtype)
+            design.product(curvature, 0.0, tangent, sums)
+            second = None if counts is None else SecondOrder(v, tangent, counts)
+            backend.mixture_pull(at, sums, 1.0, second, out)
+
+        return apply
+
+
+def _checked_precisions(given: Any, features: int) -> tuple[np.ndarray, np.ndarray]:
+    """The precisions made exactly symmetric, and the log of each density's constant."""
+    array = to_numpy(real_array("precisions", given))
+    if array.ndim != 3 or array.shape[1:] != (features, features) or features == 0:
+        raise ValueError(
+            f"precisions must have the shape (K, p, p) for the data's p = {features} > 0 columns, "
+            f"not {array.shape}"
+        )
+    if len(array) < 2:
+        raise ValueError(f"precisions must hold K ≥ 2 matrices, not {len(array)}")
+    check_finite("precisions", array)
+    rounding = math.sqrt(np.finfo(np.float32 if is_single(array) else np.float64).eps)
+    array = array.astype(np.float64)
+    symmetric = np.ascontiguousarray((array + array.mT) / 2)
+    constants = np.empty(len(array))
+    for k, matrix in enumerate(symmetric):
+        if np.abs(matrix - array[k]).max() > rounding * np.abs(matrix).max():
+            raise ValueError(f"precisions[{k}] is not symmetric")
+        try:
+            pivots = np.diagonal(np.linalg.cholesky(matrix))
+        except np.linalg.LinAlgError:
+            raise ValueError(f"precisions[{k}] is not positive definite") from None
+        constants[k] = np.log(pivots).sum() - 0.5 * features * math.log(2 * math.pi)
+    return symmetric, constants

@@ -1,0 +1,83 @@
+"""Non-linear least squares: f = Σᵢ (yᵢ − σ(aᵢ·x))² + penalty·Σⱼ xⱼ²/(1 + xⱼ²)."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from nmr_array._checks import check_number, checked_matrix, one_per_row
+from nmr_array.backends.design import Design
+from nmr_array.backends.types import Array, Curvature, Operator, SigmoidTerms
+from nmr_array.problems.data_problem import DataProblem, LinearEvaluation
+
+
+class _Data(NamedTuple):
+    design: Design
+    targets: Array
+
+
+class SigmoidLeastSquares(DataProblem[_Data]):
+    """Σ(yᵢ − σ(aᵢ·x))² + `penalty`·Σxⱼ²/(1 + xⱼ²), for labels y in {0, 1}. Not convex.
+
+    `X` is dense or sparse, and is borrowed: do not change it while the problem is in use.
+    """
+
+    def __init__(self, X: Any, y: Any, *, penalty: float = 1.0) -> None:
+        self._penalty = check_number("penalty", penalty)
+        super().__init__(X, checked_matrix("X", X))
+        n_rows, self.dim = self._matrix.shape
+        if self.dim == 0:
+            raise ValueError("X has no columns")
+        labels = one_per_row("y", y, n_rows)
+        outside = (labels != 0) & (labels != 1)
+        if np.any(outside):
+            row = int(np.argmax(outside))
+            raise ValueError(f"the labels must be 0 or 1, but y[{row}] is {labels.item(row)!r}")
+        self._targets = (labels == 1).astype(np.int32)
+
+    def _lay_out(self) -> _Data:
+        backend = self._backend
+        design = backend.design(self._matrix, self._dtype(), intercept=False)
+        return _Data(design, backend.asarray(self._targets))
+
+    def _evaluate(self, x: Array) -> _LeastSquaresEvaluation:
+        return _LeastSquaresEvaluation(self, x)
+
+    def _value_scale(self) -> float:
+        """f at x = 0."""
+        return len(self._targets) / 4
+
+
+class _LeastSquaresEvaluation(LinearEvaluation):
+    def __init__(self, problem: SigmoidLeastSquares, x: Array) -> None:
+        super().__init__(problem._data.design, 1, x)
+        self.problem = problem
+
+    def moved(self, x: Array) -> Self:
+        return type(self)(self.problem, x)
+
+    @cached_property
+    def terms(self) -> SigmoidTerms:
+        targets, penalty = self.problem._data.targets, self.problem._penalty
+        return self.design.backend.sigmoid_terms(self.logits, targets, self.x, penalty)
+
+    @property
+    def value(self) -> float:
+        return self.terms.value
+
+    @cached_property
+    def grad(self) -> Array:
+        return self.pull_back(self.terms.slopes, self.terms.penalty_slope)
+
+    def hessian(self) -> Operator:
+        return self._operator(self.terms.hessian)
+
+    def gauss_newton(self) -> Operator:
+        """2JᵀJ + ∇²ψ, for the sigmoids' Jacobian J and the penalty ψ."""
+        return self._operator(self.terms.gauss_newton)
+
+    def _operator(self, factors: Array) -> Operator:
+        curvature = Curvature(factors, 1.0, 0.0)
+        return partial(self.design.product, curvature, self.terms.penalty_curvature)

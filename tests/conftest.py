@@ -1,0 +1,49 @@
+"""Fixtures for the whole suite. With no GPU, CuPy runs on the simulator."""
+
+import cuda_sim
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+_counts = None if cuda_sim.real_gpu_present() else cuda_sim.install(devices=2)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def counts():
+    """The simulator's Counter of "launch", "d2h" and "h2d"; None on a real GPU."""
+    return _counts
+
+
+def _read_only_numpy(data):
+    array = np.array(data)
+    array.flags.writeable = False
+    return array
+
+
+def _strict_second_device(data):
+    import array_api_strict
+
+    return array_api_strict.asarray(np.array(data), device=array_api_strict.Device("device1"))
+
+
+def _cupy(data):
+    import cupy
+
+    return cupy.asarray(np.array(data))
+
+
+@pytest.fixture(
+    params=[_read_only_numpy, _strict_second_device, _cupy], ids=["numpy", "strict", "cupy"]
+)
+def place(request):
+    """A function that makes one of the kinds of array that the library runs on."""
+    return request.param
