@@ -92,6 +92,7 @@ class Problem(ABC):
 
     def _check_solvable(self) -> None:
         """Raise if the problem, though it can be evaluated, is not one to minimise."""
+        return None
 
     def _value_scale(self) -> float:
         """For f ≥ 0, a typical value, beside which a tiny f is as good as the infimum. Else 0."""

@@ -22,7 +22,7 @@ def is_sparse(matrix: Any) -> bool:
 
 
 def is_standard(array: Any) -> bool:
-    """Whether this is a writable array API array, other than NumPy's or CuPy's, to work on as is."""
+    """Whether this is a writable array API array of a library other than NumPy and CuPy."""
     return hasattr(array, "__array_namespace__") and not (
         isinstance(array, np.ndarray | np.generic)
         or compat.is_cupy_array(array)

@@ -116,7 +116,7 @@ class Minres:
         return Ending.RESIDUAL
 
     def extend(self) -> Ending | None:
-        """One Lanczos step, which gives `normal_residual` and `curvature` of the present iterate."""
+        """One Lanczos step, which gives the present iterate's `normal_residual` and `curvature`."""
         lanczos, qr = self.lanczos, self._qr
         if self._first_image == 0:
             return Ending.LEAST_SQUARES
@@ -175,7 +175,7 @@ class Minres:
         if (direction := self.residual_direction) is not None:
             backend.combine((qr.s, direction), (-qr.c, lanczos.v), out=direction)
 
-        # The subtraction cancels, so claim no less than its rounding; `extend` has the exact figure.
+        # This cancels, so claim no less than its rounding; `extend` will have the exact figure.
         outside = max(self._outside - self._rhs_next**2, self.epsilon * self._outside)
         self._rhs = self._rhs_next
         dropped = corner.solve(self._singular)[2]
