@@ -53,7 +53,9 @@ class _Library:
         """By name. Like the libraries, the functions say nothing of overflow or NaN."""
         found = {name: getattr(self, name) for name in dir(self) if not name.startswith("_")}
         quietly = np.errstate(all="ignore")
-        return {name: quietly(item) if callable(item) else item for name, item in found.items()}
+        # Handles are destroyed while the interpreter shuts down, when errstate no longer works.
+        working = [name for name, item in found.items() if callable(item) and item is not _nothing]
+        return found | {name: quietly(found[name]) for name in working}
 
 
 class Blas(_Library):
