@@ -157,8 +157,10 @@ std::common_type_t<A, B> max(A a, B b) {
 
 namespace sim {
 
+// The arguments are in host memory, which the checks would not let a kernel read.
 template <class... Parameter, size_t... I>
-void unpack(void (*kernel)(Parameter...), void** arguments, std::index_sequence<I...>) {
+__attribute__((no_sanitize("thread"))) void unpack(void (*kernel)(Parameter...), void** arguments,
+                                                   std::index_sequence<I...>) {
   kernel(*static_cast<Parameter*>(arguments[I])...);
 }
 

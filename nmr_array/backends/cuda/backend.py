@@ -1,0 +1,240 @@
+"""Every operation as a fused CUDA kernel. `Backend` says what each computes."""
+
+from typing import Any
+
+import cupy
+import numpy as np
+import scipy.sparse
+
+from nmr_array.backends.cuda import sources
+from nmr_array.backends.cuda.dense import DenseDesign
+from nmr_array.backends.cuda.launcher import Launcher, blocks_for_warps, lanes_for, require_size
+from nmr_array.backends.cuda.portable import CupyBackend
+from nmr_array.backends.cuda.sparse import SparseDesign
+from nmr_array.backends.design import Design
+from nmr_array.backends.types import (
+    Array,
+    DType,
+    LanczosSums,
+    MixtureMap,
+    Operator,
+    Rescale,
+    SecondOrder,
+    SigmoidTerms,
+    SoftmaxTerms,
+)
+
+_MAX_PAIRS = 4
+_MAX_TERMS = 3
+
+
+class CudaBackend(CupyBackend):
+    kernels = True
+
+    def __init__(self, index: int) -> None:
+        super().__init__(index)
+        with self.activate():
+            self.launcher = Launcher(self.device, sources.read_source())
+
+    def describe(self) -> str:
+        return f"CUDA kernels on {self._model()}"
+
+    def run_trial(self) -> None:
+        """Raise unless a sum over several blocks, which every kernel relies on, is right."""
+        numbers = np.arange(3000.0)
+        with self.activate():
+            placed = self.asarray(numbers)
+            if self.dot(placed, placed) != np.sum(numbers * numbers):
+                raise RuntimeError("a trial gave a wrong answer")
+
+    def _lay_out(self, matrix: Any, dtype: DType, intercept: bool) -> Design:
+        if scipy.sparse.issparse(matrix):
+            return SparseDesign(self, matrix, intercept)
+        return DenseDesign(self, self.asarray(matrix, dtype), intercept)
+
+    def _bytes_needed(self, matrix: Any, itemsize: int, intercept: bool) -> int:
+        if scipy.sparse.issparse(matrix):
+            return SparseDesign.bytes_needed(matrix, intercept)
+        return super()._bytes_needed(matrix, itemsize, intercept)
+
+    def empty(self, shape: int | tuple[int, ...], dtype: DType) -> Array:
+        # The device is current already, and the array API's wrapper would switch to it again.
+        return cupy.empty(shape, dtype)
+
+    def _map(self, kernel: str, like: Array, *arguments: Any) -> None:
+        """Launch a kernel that goes once over vectors of the size and dtype of `like`."""
+        blocks = self.launcher.blocks(like.size)
+        self.launcher.launch(kernel, like.dtype, blocks, like.size, *arguments)
+
+    def _sum(self, kernel: str, dtype: DType, items: int, totals: Array, *arguments: Any) -> None:
+        """Launch a kernel that ends by summing over its grid, into `totals`."""
+        blocks = self.launcher.blocks(items)
+        scratch = self.launcher.sum_scratch(totals.size, blocks)
+        self.launcher.launch(kernel, dtype, blocks, *arguments, *scratch, totals)
+
+    # Vectors
+
+    def dots(self, *pairs: tuple[Array, Array]) -> tuple[float, ...]:
+        totals = self.empty(len(pairs), np.float64)
+        self._dots(totals, *pairs)
+        return tuple(totals.get().tolist())
+
+    def _dots(self, totals: Array, *pairs: tuple[Array, Array]) -> None:
+        if not 1 <= len(pairs) <= _MAX_PAIRS:
+            raise ValueError(f"dots takes 1 to {_MAX_PAIRS} pairs, not {len(pairs)}")
+        first = pairs[0][0]
+        vectors: list[Array | None] = []
+        for a, b in pairs:
+            require_size(first.size, a=a, b=b)
+            vectors += [a, b]
+        vectors += [None, None] * (_MAX_PAIRS - len(pairs))
+        self._sum("dots", first.dtype, first.size, totals, first.size, len(pairs), *vectors)
+
+    def combine(self, *terms: tuple[float, Array], out: Array | None = None) -> Array:
+        if not 1 <= len(terms) <= _MAX_TERMS:
+            raise ValueError(f"combine takes 1 to {_MAX_TERMS} terms, not {len(terms)}")
+        (a, x), (b, y), (c, z) = *terms, *[(0.0, None)] * (_MAX_TERMS - len(terms))
+        if out is None:
+            out = self.empty(x.shape, x.dtype)
+        require_size(out.size, x=x, y=y, z=z)
+        self._map("combine", out, a, x, b, y, c, z, out)
+        return out
+
+    def lanczos_step(
+        self,
+        w: Array,
+        v: Array,
+        u: Array,
+        u_previous: Array,
+        beta: float,
+        *,
+        preconditioned: tuple[Operator, Array] | None = None,
+        remainder: tuple[Array, float] | None = None,
+    ) -> LanczosSums:
+        r, t = remainder if remainder and not preconditioned else (None, 0.0)
+        n = w.size
+        require_size(n, v=v, u=u, u_previous=u_previous, r=r)
+        # α stays on the device between the launches, so that the host reads once.
+        totals = self.empty(2 if r is None else 4, np.float64)
+        fused_sums = 0 if preconditioned else totals.size - 1
+        self._sum("lanczos_alpha", w.dtype, n, totals, n, w, v, u_previous, beta)
+        self._sum("lanczos_beta", w.dtype, n, totals, n, fused_sums, w, u, r, t, v)
+        if preconditioned:
+            precondition, z = preconditioned
+            precondition(w, z)
+            self._dots(totals[1:], (w, z))
+        return LanczosSums(*totals.get().tolist())
+
+    def minres_update(
+        self,
+        v: Array,
+        older: Array,
+        old: Array,
+        x: Array,
+        weights: tuple[float, float, float],
+        step: float,
+        rescale: Rescale,
+    ) -> None:
+        require_size(x.size, v=v, older=older, old=old, w=rescale.w, z=rescale.z)
+        self._map("minres_update", x, v, older, old, x, *weights, step, *rescale)
+
+    def qlp_update(
+        self,
+        v: Array,
+        older: Array,
+        old: Array,
+        x: Array,
+        rotations: tuple[float, float, float, float],
+        step: float,
+        rescale: Rescale,
+    ) -> None:
+        require_size(x.size, v=v, older=older, old=old, w=rescale.w, z=rescale.z)
+        self._map("qlp_update", x, v, older, old, x, *rotations, step, *rescale)
+
+    # Losses
+
+    def softmax_terms(
+        self,
+        logits: Array,
+        labels: Array,
+        row_weights: Array | None,
+        reference: bool,
+        weights: Array,
+        l2: float,
+    ) -> SoftmaxTerms:
+        rows, vectors = logits.shape
+        require_size(rows, labels=labels, row_weights=row_weights)
+        probabilities, slopes = (self.empty(logits.shape, logits.dtype) for _ in range(2))
+        lanes, penalised = lanes_for(vectors), weights.size if l2 else 0
+        totals = self.empty(2, np.float64)
+        self._sum(
+            "softmax_terms",
+            logits.dtype,
+            max(logits.size, penalised),
+            totals,
+            *(rows, vectors, lanes, reference, logits, labels, row_weights, penalised, weights),
+            *(probabilities, slopes),
+        )
+        loss, squares = totals.get().tolist()
+        return SoftmaxTerms(loss + 0.5 * l2 * squares, probabilities, slopes)
+
+    def mixture_terms(self, logits: Array, offsets: Array) -> tuple[float, Array]:
+        rows, vectors = logits.shape
+        require_size(logits.size, offsets=offsets)
+        responsibilities = self.empty(logits.shape, logits.dtype)
+        totals = self.empty(1, np.float64)
+        arguments = (rows, vectors, lanes_for(vectors), logits, offsets, responsibilities)
+        self._sum("mixture_terms", logits.dtype, logits.size, totals, *arguments)
+        return totals.get().item(), responsibilities
+
+    def sigmoid_terms(
+        self, logits: Array, targets: Array, x: Array, penalty: float
+    ) -> SigmoidTerms:
+        require_size(logits.size, targets=targets)
+        of_rows = [self.empty(logits.shape, logits.dtype) for _ in range(3)]
+        of_x = [self.empty(x.shape, x.dtype) for _ in range(2)]
+        totals = self.empty(2, np.float64)
+        arguments = (logits.size, logits, targets, *of_rows, x.size, x, penalty, *of_x)
+        self._sum("sigmoid_terms", logits.dtype, max(logits.size, x.size), totals, *arguments)
+        loss, saturation = totals.get().tolist()
+        return SigmoidTerms(loss + penalty * saturation, *of_rows, *of_x)
+
+    # The mixture's p×p products
+
+    def mixture_map(self, precisions: Array, centre: Array, x: Array) -> MixtureMap:
+        components, p, _ = precisions.shape
+        coefficients = self.empty((p + 1) * components, x.dtype)
+        at = MixtureMap(precisions, coefficients, self.empty(components, x.dtype))
+        require_size(p, centre=centre)
+        require_size(coefficients.size - 1, x=x)
+        tickets = self.launcher.tickets(components)
+        self._mixture("mixture_map", at, centre, x, tickets, coefficients, at.proportions)
+        return at
+
+    def mixture_push(self, at: MixtureMap, v: Array) -> Array:
+        require_size(at.coefficients.size - 1, v=v)
+        tangent = self.empty(at.coefficients.shape, v.dtype)
+        self._mixture("mixture_push", at, at.coefficients, at.proportions, v, tangent)
+        return tangent
+
+    def mixture_pull(
+        self, at: MixtureMap, sums: Array, scale: float, second: SecondOrder | None, out: Array
+    ) -> None:
+        v, tangent, counts = second or (None, None, None)
+        require_size(at.coefficients.size, sums=sums, tangent=tangent)
+        require_size(at.coefficients.size - 1, v=v, out=out)
+        require_size(at.proportions.size, counts=counts)
+        arguments = (at.coefficients, at.proportions, sums, scale, v, tangent, counts, out)
+        self._mixture("mixture_pull", at, *arguments)
+
+    def _mixture(self, kernel: str, at: MixtureMap, *arguments: Any) -> None:
+        """Launch a kernel with a warp for each coefficient."""
+        precisions = at.precisions
+        components, p, _ = precisions.shape
+        require_size(components * p * p, precisions=precisions)
+        require_size(components * (p + 1), coefficients=at.coefficients)
+        require_size(components, proportions=at.proportions)
+        blocks = blocks_for_warps(at.coefficients.size)
+        self.launcher.launch(
+            kernel, precisions.dtype, blocks, components, p, precisions, *arguments
+        )
