@@ -66,10 +66,10 @@ class Labels:
         self._first_lines.append(line)
 
     def finish(self, decimal: str = ".") -> tuple[NDArray | None, NDArray | None]:
-        """The share's labels and the whole file's classes; None if the column is blank."""
+        """The share's labels and the whole file's classes; None if the column is unfilled."""
         reading = self._reading
         texts = [repair(cell) for cell in self._code_of]
-        if not any(texts):
+        if not any(texts) or (reading.like and texts == ["?"]):
             return None, None
         numbers = [_number(text.replace(decimal, ".").replace("−", "-")) for text in texts]
         words = [text for text, number in zip(texts, numbers, strict=True) if number is None]

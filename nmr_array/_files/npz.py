@@ -29,6 +29,8 @@ _LABEL_NAMES = ["y", "Y", "y_train", "labels", "label", "target", "arr_1"]
 
 def read_npz(reading: Reading, archive: zipfile.ZipFile) -> Data:
     names = array_names(archive)
+    if {"format_version", "coef"} <= set(names):
+        raise reading.error("is a model, not data")
     if {"format", "shape", "data"} <= set(names):
         X, n_rows = _read_sparse(reading, archive)
     else:
@@ -41,15 +43,16 @@ def read_npz(reading: Reading, archive: zipfile.ZipFile) -> Data:
     label = reading.options.label
     if label is not None and label not in names and not reading.like:
         raise reading.error(f"has no array {label!r}, which {option('label')} names")
+    wanted = [label, reading.like and reading.like.label_name, *_LABEL_NAMES]
+    label_name = next((str(name) for name in wanted if name in names), None)
     y = classes = None
-    for name in [label, *_LABEL_NAMES]:
-        if name in names:
-            labels = _read_labels(reading, StoredArray(reading.name, archive, str(name)), n_rows)
-            y, classes = labels[reading.own(np.arange(n_rows))], np.unique(labels)
-            if len(classes) > MAX_CLASSES:
-                raise reading.error(f"has more labels than the limit of {MAX_CLASSES:,} classes")
-            break
-    return Data(X, y, classes, n_rows, Layout(n_features=X.shape[1]), reading.notes)
+    if label_name is not None:
+        labels = _read_labels(reading, StoredArray(reading.name, archive, label_name), n_rows)
+        y, classes = labels[reading.own(np.arange(n_rows))], np.unique(labels)
+        if len(classes) > MAX_CLASSES:
+            raise reading.error(f"has more labels than the limit of {MAX_CLASSES:,} classes")
+    layout = Layout(n_features=X.shape[1], label_name=label_name)
+    return Data(X, y, classes, n_rows, layout, reading.notes)
 
 
 def _check_matrix(reading: Reading, shape: tuple[int, ...], dtype: np.dtype) -> None:

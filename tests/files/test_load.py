@@ -14,7 +14,7 @@ import zipfile
 import numpy as np
 import pytest
 import scipy.sparse
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -23,13 +23,7 @@ from nmr_array._files import source
 from nmr_array._files.data import FileError, Options
 from nmr_array._files.load import read_data
 
-seeded = settings(
-    derandomize=True,
-    database=None,
-    deadline=None,
-    max_examples=60,
-    suppress_health_check=list(HealthCheck),
-)
+seeded = settings(max_examples=60)
 reals = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-3, 20_000).map(float)
 matrices = arrays(np.float64, st.tuples(st.integers(1, 6), st.integers(1, 5)), elements=reals)
 encodings = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"])

@@ -158,6 +158,7 @@ def test_late_decimal_comma_settles_earlier_ones(write):
         ("KIND ,Weight,height\n7,2,1", ["7"]),
         ("weight;height\n2;1", None),
         ("weight,height,kind\n2,1,", None),
+        ("1,2,?", None),
         ("1,2,dog", ["dog"]),
         ("1,2", None),
     ],

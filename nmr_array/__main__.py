@@ -1,0 +1,8 @@
+"""`python -m nmr_array` is the `nmr-array` command."""
+
+import sys
+
+from nmr_array._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())
