@@ -67,7 +67,7 @@ class Backend:
     def asarray(self, array: Array, dtype: DType | None = None) -> Array:
         """An array of any kind, contiguous and on this device. It may share the input's memory."""
         if getattr(array, "device", None) != self.device or isinstance(array, np.ndarray):
-            array = np.asarray(to_numpy(array), order="C")
+            array = np.require(to_numpy(array), requirements="CA")
         array = self.xp.asarray(array, device=self.device)
         return array if dtype is None else self.xp.astype(array, dtype, copy=False)
 
@@ -148,18 +148,21 @@ class Backend:
         Without a preconditioner `u` is `v`, and β² = ⟨w, w⟩. With `preconditioned` = (M, z),
         z = M·w and β² = ⟨w, z⟩. With `remainder` = (r, t) instead, r −= t·v as well.
         """
-        self.combine((1.0, w), (-beta, u_previous), out=w)
-        alpha = self.dot(v, w)
-        self.combine((1.0, w), (-alpha, u), out=w)
+        alpha = self.subtract_dot(w, beta, u_previous, v)
         if preconditioned is not None:
             precondition, z = preconditioned
+            self.combine((1.0, w), (-alpha, u), out=w)
             precondition(w, z)
             return LanczosSums(alpha, self.dot(w, z))
-        if remainder is not None:
-            r, t = remainder
-            self.combine((1.0, r), (-t, v), out=r)
-            return LanczosSums(alpha, *self.dots((w, w), (r, w), (r, r)))
-        return LanczosSums(alpha, self.dot(w, w))
+        beta_squared = self.subtract_dot(w, alpha, u, w)
+        if remainder is None:
+            return LanczosSums(alpha, beta_squared)
+        r, t = remainder
+        return LanczosSums(alpha, beta_squared, self.subtract_dot(r, t, v, w), self.dot(r, r))
+
+    def subtract_dot(self, w: Array, factor: float, u: Array, other: Array) -> float:
+        """w −= factor·u, then ⟨w, other⟩."""
+        return self.dot(self.combine((1.0, w), (-factor, u), out=w), other)
 
     def minres_update(
         self,

@@ -1,5 +1,43 @@
-from nmr_array.backends.portable import Backend
+"""The C++ kernels, where they were built."""
+
+import functools
+import importlib
+import math
+from pathlib import Path
+from types import ModuleType
+
+from nmr_array.backends.cpu.backend import CpuBackend
+
+NOT_BUILT = (
+    "nmr_array was installed without its CPU kernels, so it will use portable code, which is "
+    "slower. To build them, install GCC or Clang and Python's headers, then install it again."
+)
 
 
-def load_backend() -> Backend | None:
-    return None
+def import_kernels(name: str) -> ModuleType | None:
+    """One build of the kernels: "_baseline", or "_avx2", which only such a processor may load."""
+    try:
+        return importlib.import_module(f"{__name__}.{name}")
+    except ImportError:
+        return None
+
+
+@functools.cache
+def load_backend() -> CpuBackend | None:
+    """The back end with the best instruction set for this processor."""
+    module = import_kernels("_baseline")
+    if module is None:
+        return None
+    if module.has_avx2():
+        module = import_kernels("_avx2") or module
+    module.cap_threads(_container_cores())
+    return CpuBackend(module)
+
+
+def _container_cores() -> int:
+    """The CPU quota of this control group, which OpenMP ignores; 0 if there is none."""
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return math.ceil(int(quota) / int(period))
+    except (OSError, ValueError):
+        return 0

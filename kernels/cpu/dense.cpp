@@ -1,0 +1,253 @@
+// Passes over dense data. A block of rows is multiplied by V, curved, and multiplied back while it
+// is still in cache. Vectors run along the features, so no lane is wasted whatever m is.
+#include "row_step.h"
+
+namespace nmr {
+namespace {
+
+constexpr int kBlockRows = 24;
+constexpr int kMostClasses = 4;     // columns of V in one register tile
+constexpr Size kChunkBytes = 2048;  // of a row at a time, so that this much of V stays in L1
+
+// The other side of a register tile of C classes: twelve sums fill most of sixteen registers.
+template <int C>
+constexpr int kSide = C == kMostClasses ? 3 : 4;
+
+// How V and the tables are laid out: transposed, a class to a row of whole vectors, and then the
+// intercepts. The last vector of a row of data overlaps the one before, so that nothing is read
+// past its end, and V is 0 in the lanes that repeat.
+template <class T, int W>
+struct Layout {
+  Size columns, m;
+  Size vectors = ceil_div(columns, W), stride = vectors * W;
+  Size size = whole_lines<T>(m * stride + m);
+
+  Size column_of(Size vector) const { return std::min(vector * W, columns - W); }
+  Size place(Size feature, Size c) const {
+    if (feature == columns) return m * stride + c;
+    return c * stride + (feature < stride - W ? feature : feature + stride - columns);
+  }
+};
+
+template <class T>
+struct Block {
+  int count = 0;
+  Size numbers[kBlockRows];
+  const T* rows[kBlockRows];  // those past `count` repeat the first, to fill the tiles
+};
+
+// Calls body(first class, count as a constant) on groups of nearly equal size.
+template <class Body>
+NMR_INLINE void for_class_groups(Size m, Body&& body) {
+  for (Size first = 0, groups = ceil_div(m, kMostClasses); groups > 0; --groups) {
+    const int count = ceil_div(m - first, groups);
+    with_constant<kMostClasses>(count, [&](auto classes) { body(first, classes); });
+    first += count;
+  }
+}
+
+// z[r][c] += row r · class c of V, over vectors [first, last), for a tile of rows and classes.
+template <int C, class T, int W>
+NMR_INLINE void forward_tile(const Layout<T, W> layout, const T* const* rows, const T* v, Size first,
+                             Size last, T* z, Size z_stride) {
+  constexpr int R = kSide<C>, kLonger = std::max(R, C), kShorter = std::min(R, C);
+  Vec<T, W> sums[R][C] = {};
+  for (Size vector = first; vector < last; ++vector) {
+    const Size column = layout.column_of(vector);
+    auto data = [&](int r) { return load<W>(rows[r] + column); };
+    auto weights = [&](int c) { return load<W>(v + c * layout.stride + vector * W); };
+    // The shorter side is loaded once and kept in the registers that remain.
+    NMR_UNROLL
+    for (int i = 0; i < kLonger; ++i) {
+      NMR_UNROLL
+      for (int j = 0; j < kShorter; ++j) {
+        const int r = R > C ? i : j, c = R > C ? j : i;
+        sums[r][c] += data(r) * weights(c);
+      }
+    }
+  }
+  NMR_UNROLL
+  for (int r = 0; r < R; ++r) {
+    NMR_UNROLL
+    for (int c = 0; c < C; ++c) z[r * z_stride + c] += sum_lanes<T, W>(sums[r][c]);
+  }
+}
+
+// table[c] += Σᵣ u[r][c]·row r, for a tile of C classes and J vectors that starts at `column`.
+template <int C, int J, class T, int W>
+NMR_INLINE void adjoint_tile(const Layout<T, W> layout, const Block<T>& block, Size column,
+                             const T* u, Size u_stride, T* table, const Block<T>* next) {
+  constexpr int kLonger = std::max(C, J), kShorter = std::min(C, J);
+  Vec<T, W> sums[C][J] = {};
+  for (int r = 0; r < block.count; ++r) {
+    const T* row = block.rows[r] + column;
+    if (next) {
+      // Memory is idle now, so fetch the same part of the next block.
+      NMR_UNROLL
+      for (int lane = 0; lane < J * W; lane += kCacheLine / sizeof(T)) {
+        __builtin_prefetch(next->rows[r] + column + lane, 0, 2);
+      }
+    }
+    NMR_UNROLL
+    for (int i = 0; i < kLonger; ++i) {
+      NMR_UNROLL
+      for (int k = 0; k < kShorter; ++k) {
+        const int c = C > J ? i : k, j = C > J ? k : i;
+        sums[c][j] += u[r * u_stride + c] * load<W>(row + j * W);
+      }
+    }
+  }
+  NMR_UNROLL
+  for (int c = 0; c < C; ++c) {
+    NMR_UNROLL
+    for (int j = 0; j < J; ++j) {
+      T* to = table + c * layout.stride + j * W;
+      store(to, load<W>(to) + sums[c][j]);
+    }
+  }
+}
+
+template <class T, int W>
+void forward_block(const Layout<T, W> layout, const Block<T>& block, const T* v, T* z,
+                   Size z_stride) {
+  constexpr Size kChunk = kChunkBytes / (W * sizeof(T));
+  std::fill_n(z, kBlockRows * z_stride, T(0));
+  for (Size first = 0; first < layout.vectors; first += kChunk) {
+    const Size last = std::min(first + kChunk, layout.vectors);
+    for_class_groups(layout.m, [&](Size c, auto classes) {
+      for (int r = 0; r < block.count; r += kSide<classes>) {
+        forward_tile<classes>(layout, block.rows + r, v + c * layout.stride, first, last,
+                              z + r * z_stride + c, z_stride);
+      }
+    });
+  }
+  const T* intercepts = v + layout.place(layout.columns, 0);
+  for (int r = 0; r < block.count; ++r) {
+    for (Size c = 0; c < layout.m; ++c) z[r * z_stride + c] += intercepts[c];
+  }
+}
+
+template <class T, int W>
+void adjoint_block(const Layout<T, W> layout, const Block<T>& block, const Block<T>& next,
+                   const T* u, Size u_stride, T* table) {
+  constexpr Size kChunk = 24;  // vectors: a whole number of tiles, and in L1 for a block
+  const Size whole = layout.columns / W;
+  for (Size first = 0; first < layout.vectors; first += kChunk) {
+    const Size last = std::min(first + kChunk, layout.vectors);
+    for_class_groups(layout.m, [&](Size c, auto classes) {
+      constexpr int J = kSide<classes>;
+      const Block<T>* ahead = c == 0 && next.count ? &next : nullptr;
+      T* to = table + c * layout.stride;
+      Size vector = first;
+      for (; vector + J <= std::min(last, whole); vector += J) {
+        adjoint_tile<classes, J>(layout, block, vector * W, u + c, u_stride, to + vector * W, ahead);
+      }
+      for (; vector < last; ++vector) {
+        adjoint_tile<classes, 1>(layout, block, layout.column_of(vector), u + c, u_stride,
+                                 to + vector * W, ahead);
+      }
+    });
+  }
+  T* intercepts = table + layout.place(layout.columns, 0);
+  for (Size c = 0; c < layout.m; ++c) {
+    T sum = 0;
+    for (int r = 0; r < block.count; ++r) sum += u[r * u_stride + c];
+    intercepts[c] += sum;
+  }
+}
+
+template <int W, class T>
+void run_pass(Size rows, Size columns, const T* x, const Pass<T>& pass, Size tasks) {
+  const Layout<T, W> layout{columns, pass.m};
+  const Size m = pass.m, lanes = ceil_div(m, kLanes<T>), z_stride = lanes * kLanes<T>;
+  const Size scratch_size = whole_lines<T>((kBlockRows + 1) * z_stride);
+  const int threads = thread_count();
+  const Buffer<T> v(layout.size), tables(pass.out ? tasks * layout.size : 0);
+  const Buffer<T> scratch(threads * scratch_size);
+  std::fill_n(v.data(), layout.size, T(0));
+  for (Size feature = 0; feature < columns + pass.intercept; ++feature) {
+    for (Size c = 0; c < m; ++c) v.data()[layout.place(feature, c)] = pass.v[feature * m + c];
+  }
+
+  parallel(tasks, threads, [&](Size task, int thread) {
+    T* table = pass.out ? tables.data() + task * layout.size : nullptr;
+    if (table) std::fill_n(table, layout.size, T(0));
+    T *z = scratch.data() + thread * scratch_size, *spare = z + kBlockRows * z_stride;
+    Size row = rows * task / tasks;
+    const Size last = rows * (task + 1) / tasks;
+    auto next_block = [&] {
+      Block<T> block;
+      for (; row < last && block.count < kBlockRows; ++row) {
+        if (weight_of(pass.curvature, row) != 0) block.numbers[block.count++] = row;
+      }
+      for (int r = 0; block.count && r < kBlockRows; ++r) {
+        block.rows[r] = x + block.numbers[r < block.count ? r : 0] * columns;
+      }
+      return block;
+    };
+    for (Block<T> block = next_block(), next; block.count; block = next) {
+      next = next_block();
+      if (pass.slopes) {
+        adjoint_block(layout, block, next, pass.slopes + block.numbers[0] * m, m, table);
+        continue;
+      }
+      forward_block(layout, block, v.data(), z, z_stride);
+      for (int r = 0; r < block.count; ++r) {
+        const Size number = block.numbers[r];
+        if (pass.logits) {
+          std::copy_n(z + r * z_stride, m, pass.logits + number * m);
+        } else {
+          curve_padded<kLanes<T>>(pass.curvature, number, rows, m, lanes, z + r * z_stride, spare);
+        }
+      }
+      if (table) adjoint_block(layout, block, next, z, z_stride, table);
+    }
+  });
+  if (!pass.out) return;
+  add_tables(pass, columns, tables.data(), tasks, layout.size,
+             [&](Size feature, Size c) { return layout.place(feature, c); });
+}
+
+Size rows_a_piece(Size columns) { return (1 << 16) / std::max<Size>(columns, 1) + 1; }
+
+}  // namespace
+
+template <class T>
+void Dense<T>::pass(Size rows, Size columns, const T* x, const Pass<T>& pass, Size tasks) {
+  if (columns < kLanes<T>) return run_pass<1>(rows, columns, x, pass, tasks);
+  run_pass<kLanes<T>>(rows, columns, x, pass, tasks);
+}
+
+template <class T>
+void Dense<T>::count_nonzeros(Size rows, Size columns, const T* x, Size* counts) {
+  for_pieces(rows, rows_a_piece(columns), [=](Size first, Size last) {
+    for (Size row = first; row < last; ++row) {
+      Size count = 0;
+      for (Size j = 0; j < columns; ++j) count += x[row * columns + j] != 0;
+      counts[row] = count;
+    }
+  });
+}
+
+template <class T>
+void Dense<T>::compress(Size rows, Size columns, const T* x, const Size* starts, Index* indices,
+                        T* values) {
+  for_pieces(rows, rows_a_piece(columns), [=](Size first, Size last) {
+    for (Size row = first; row < last; ++row) {
+      // Writing every entry, and moving on only past a non-zero, needs no branch.
+      const T* from = x + row * columns;
+      const Size end = starts[row + 1];
+      for (Size j = 0, entry = starts[row]; entry < end && j < columns; ++j) {
+        const T value = from[j];
+        indices[entry] = Index(j);
+        values[entry] = value;
+        entry += value != 0;
+      }
+    }
+  });
+}
+
+template struct Dense<float>;
+template struct Dense<double>;
+
+}  // namespace nmr

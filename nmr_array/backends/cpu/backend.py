@@ -1,0 +1,84 @@
+"""The back end's operations as calls of the C++ kernels."""
+
+from types import ModuleType
+from typing import Any
+
+import array_api_compat.numpy as numpy_namespace
+import numpy as np
+
+from nmr_array.backends.cpu.design import lay_out
+from nmr_array.backends.design import Design
+from nmr_array.backends.portable import Backend
+from nmr_array.backends.types import Array, DType, Rescale, SigmoidTerms, SoftmaxTerms
+
+
+class CpuBackend(Backend):
+    kernels = True
+
+    def __init__(self, module: ModuleType) -> None:
+        super().__init__(numpy_namespace, "cpu")
+        self.module = module
+
+    def describe(self) -> str:
+        threads = self.module.thread_count()
+        return f"C++ kernels ({self.module.instruction_set}, {threads} thread{'s' * (threads > 1)})"
+
+    def design(self, matrix: Any, dtype: DType, intercept: bool) -> Design:
+        return lay_out(self, matrix, dtype, intercept)
+
+    def dots(self, *pairs: tuple[Array, Array]) -> tuple[float, ...]:
+        return tuple(self.module.dot(a, b) for a, b in pairs)
+
+    def combine(self, *terms: tuple[float, Array], out: Array | None = None) -> Array:
+        if out is None:
+            out = np.empty_like(terms[0][1])
+        self.module.combine([float(f) for f, _ in terms], [vector for _, vector in terms], out)
+        return out
+
+    def subtract_dot(self, w: Array, factor: float, u: Array, other: Array) -> float:
+        return float(self.module.subtract_dot(w, float(factor), u, other))
+
+    def _update(
+        self,
+        v: Array,
+        older: Array,
+        old: Array,
+        x: Array,
+        numbers: tuple[float, ...],
+        step: float,
+        rescale: Rescale,
+    ) -> None:
+        self.module.update(v, older, old, x, [float(n) for n in numbers], float(step), *rescale)
+
+    minres_update = qlp_update = _update
+
+    def softmax_terms(
+        self,
+        logits: Array,
+        labels: Array,
+        row_weights: Array | None,
+        reference: bool,
+        weights: Array,
+        l2: float,
+    ) -> SoftmaxTerms:
+        probabilities, slopes = np.empty_like(logits), np.empty_like(logits)
+        value = self.module.log_sum_exp(
+            logits, None, labels, row_weights, reference, probabilities, slopes
+        )
+        if l2:
+            value += 0.5 * l2 * self.dot(weights, weights)
+        return SoftmaxTerms(value, probabilities, slopes)
+
+    def mixture_terms(self, logits: Array, offsets: Array) -> tuple[float, Array]:
+        responsibilities = np.empty_like(logits)
+        value = self.module.log_sum_exp(logits, offsets, None, None, False, responsibilities, None)
+        return -value, responsibilities
+
+    def sigmoid_terms(
+        self, logits: Array, targets: Array, x: Array, penalty: float
+    ) -> SigmoidTerms:
+        of_rows = [np.empty_like(logits) for _ in range(3)]
+        of_x = [np.empty_like(x) for _ in range(2)]
+        value = self.module.sigmoid_loss(logits, targets, *of_rows)
+        value += self.module.saturating_penalty(x, penalty, *of_x)
+        return SigmoidTerms(value, *of_rows, *of_x)

@@ -1,0 +1,176 @@
+"""Data layouts for the C++ kernels, and the choice among them."""
+
+from __future__ import annotations
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from nmr_array.backends.design import Design, MatrixDesign
+from nmr_array.backends.types import Array, Curvature, DType, Ridge
+
+if TYPE_CHECKING:
+    from nmr_array.backends.cpu.backend import CpuBackend
+
+# Dense data with fewer non-zeros than this is faster as CSR.
+_SPARSE_DENSITY = 0.3
+_DENSITY_SAMPLE_ROWS = 256
+# With more weight vectors than this, a dense product is bound by arithmetic, where BLAS excels.
+_MOST_FUSED_VECTORS = 32
+# Each task of a one-pass kernel has a table of V's size. It must fit in L2 to scatter into.
+_MOST_TASKS = 64
+_MOST_TABLE_BYTES = 2**19
+_LEAST_TASK_WORK = 2**16
+
+
+class _Pass(NamedTuple):
+    """The arguments of one pass over the data, in the order that kernels/cpu/module.cpp takes."""
+
+    vectors: int
+    intercept: bool
+    v: Array
+    logits: Array | None = None
+    slopes: Array | None = None
+    factors: Array | None = None
+    row_weights: Array | None = None
+    diagonal: float = 0.0
+    outer: float = 0.0
+    ridge: float = 0.0
+    ridge_vector: Array | None = None
+    out: Array | None = None
+
+
+class _Csr(NamedTuple):
+    """Its indices are our own copy, so that nothing a user does later can send a kernel astray."""
+
+    columns: int
+    starts: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: scipy.sparse.csr_array, *, copy: bool) -> _Csr:
+        starts, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=copy)
+        return cls(matrix.shape[1], starts, indices, matrix.data)
+
+    def as_scipy(self) -> scipy.sparse.csr_array:
+        # With 64-bit starts SciPy would widen the indices too.
+        starts = self.starts.astype(np.int32) if len(self.indices) < 2**31 else self.starts
+        shape = (len(starts) - 1, self.columns)
+        return scipy.sparse.csr_array((self.values, self.indices, starts), shape=shape)
+
+
+def lay_out(backend: CpuBackend, matrix: Any, dtype: DType, intercept: bool) -> Design:
+    if scipy.sparse.issparse(matrix):
+        return SparseDesign(backend, _Csr.of(matrix, copy=True), intercept)
+    dense = backend.asarray(matrix, dtype)
+    n_rows, columns = dense.shape
+    sample = dense[:: max(n_rows // _DENSITY_SAMPLE_ROWS, 1)]
+    if np.count_nonzero(sample) < _SPARSE_DENSITY * sample.size:
+        starts = np.zeros(n_rows + 1, np.int64)
+        backend.module.count_nonzeros(dense, starts[1:])
+        entries = np.cumsum(starts, out=starts)[-1]
+        if entries < _SPARSE_DENSITY * dense.size:
+            csr = _Csr(columns, starts, np.zeros(entries, np.int32), np.empty(entries, dtype))
+            backend.module.compress(dense, *csr[1:])
+            return SparseDesign(backend, csr, intercept)
+    return DenseDesign(backend, dense, intercept)
+
+
+class _KernelDesign(Design):
+    backend: CpuBackend
+    skips_rows = True
+
+    @abstractmethod
+    def _run(self, arguments: _Pass) -> None: ...
+
+    def _tasks(self, vectors: int, entries_a_task: int) -> int:
+        """As many as keep the tables' cost small beside the pass, whatever the thread count."""
+        worthwhile = min(self.entries // entries_a_task, self.entries * vectors // _LEAST_TASK_WORK)
+        return max(min(worthwhile, _MOST_TASKS), 1)
+
+    def forward(self, v: Array, vectors: int) -> Array:
+        logits = np.empty((self.n_rows, vectors), self.dtype)
+        self._run(_Pass(vectors, self.intercept, v, logits=logits))
+        return logits
+
+    def _backward(self, vectors: int, ridge: Ridge, v: Array, out: Array, **rows: Any) -> None:
+        rows["ridge" if isinstance(ridge, float) else "ridge_vector"] = ridge
+        self._run(_Pass(vectors, self.intercept, v, out=out, **rows))
+
+    def adjoint(self, u: Array, ridge: Ridge, v: Array, out: Array) -> None:
+        self._backward(u.shape[1], ridge, v, out, slopes=u)
+
+    def product(self, curvature: Curvature, ridge: Ridge, v: Array, out: Array) -> None:
+        self._backward(curvature.factors.shape[1], ridge, v, out, **vars(curvature))
+
+
+class DenseDesign(_KernelDesign):
+    def __init__(self, backend: CpuBackend, matrix: np.ndarray, intercept: bool) -> None:
+        super().__init__(
+            backend, (len(matrix), matrix.shape[1]), matrix.dtype, intercept, matrix.size
+        )
+        self.plain = MatrixDesign(backend, matrix, intercept)
+
+    def _run(self, arguments: _Pass) -> None:
+        vectors = arguments.vectors
+        if vectors <= _MOST_FUSED_VECTORS:
+            tasks = self._tasks(vectors, 32 * vectors * max(self.width, 1))
+            self.backend.module.dense_pass(self.plain.matrix, tuple(arguments), tasks)
+        else:
+            self._run_through_blas(arguments)
+
+    def _run_through_blas(self, arguments: _Pass) -> None:
+        rows = arguments.slopes
+        if rows is None:
+            rows = self.plain.forward(arguments.v, arguments.vectors)
+        if arguments.logits is not None:
+            arguments.logits[...] = rows
+            return
+        if arguments.factors is not None:
+            self.backend.module.curve(
+                arguments.factors, arguments.row_weights, arguments.diagonal, arguments.outer, rows
+            )
+        ridge = arguments.ridge if arguments.ridge_vector is None else arguments.ridge_vector
+        self.plain.adjoint(rows, ridge, arguments.v, arguments.out)
+
+    def map_entries(self, function: Callable[[Array], Array]) -> Design:
+        return DenseDesign(self.backend, function(self.plain.matrix), self.intercept)
+
+    def dense_rows(self, chosen: np.ndarray) -> Array:
+        return self.plain.dense_rows(chosen)
+
+
+class SparseDesign(_KernelDesign):
+    def __init__(self, backend: CpuBackend, csr: _Csr, intercept: bool) -> None:
+        shape = (len(csr.starts) - 1, csr.columns)
+        super().__init__(backend, shape, csr.values.dtype, intercept, len(csr.values))
+        self.csr = csr
+        self._transpose: _Csr | None = None
+
+    def _run(self, arguments: _Pass) -> None:
+        module, vectors = self.backend.module, arguments.vectors
+        tasks = self._tasks(vectors, 8 * max(self.width, 1))
+        # Narrow data is read once. Wide data would need tables too large, or too few to share out.
+        is_parallel = tasks >= min(_MOST_TASKS // 4, self._tasks(vectors, 1))
+        if is_parallel and 8 * self.width * vectors <= _MOST_TABLE_BYTES:
+            module.scatter_pass(tuple(self.csr), tuple(arguments), tasks)
+            return
+        if self._transpose is None:
+            self._transpose = _Csr.of(self.csr.as_scipy().tocsc().T, copy=False)
+        module.gather_pass(tuple(self.csr), tuple(self._transpose), tuple(arguments))
+
+    def map_entries(self, function: Callable[[Array], Array]) -> Design:
+        mapped = copy.copy(self)
+        mapped.csr = self.csr._replace(values=function(self.csr.values))
+        mapped.dtype = mapped.csr.values.dtype
+        if self._transpose is not None:
+            mapped._transpose = self._transpose._replace(values=function(self._transpose.values))
+        return mapped
+
+    def dense_rows(self, chosen: np.ndarray) -> Array:
+        return self.csr.as_scipy()[chosen].toarray()
