@@ -6,12 +6,16 @@ Work is done at once, in the order of the calls, so streams and events only keep
 import bisect
 import ctypes
 import itertools
+import mmap
 import threading
 import time
 
 from cupy_backends.cuda.api import runtime
 
-DEVICE_BYTES = 8 << 30
+DEVICE_BYTES = 16 << 30
+# Larger allocations are mapped and not poisoned, so that only the pages in use cost memory.
+_LAZY_BYTES = 256 << 20
+_MAP_NORESERVE = 0x4000
 _ALIGNMENT = 512
 _POISON = 0xFF  # NaN as a float of either width
 _OUT_OF_MEMORY, _NO_DEVICE, _INVALID_DEVICE = 2, 100, 101
@@ -73,6 +77,7 @@ class Machine:
         self._lock = threading.RLock()
         self._addresses = []  # of the device allocations, sorted
         self._allocations = {}  # address: (size, device)
+        self._mappings = {}  # address: mmap
         self._handles = itertools.count(16)
         self._stream_devices = {}
         self._event_times = {}
@@ -180,17 +185,24 @@ class Machine:
     def _allocate_on_device(self, size):
         if size > self._free_bytes():
             raise runtime.CUDARuntimeError(_OUT_OF_MEMORY)
-        address = self._allocate(size)
+        address = self._allocate(size) if size < _LAZY_BYTES else self._map(size)
         with self._lock:
             self._allocations[address] = (size, self.current_device())
             bisect.insort(self._addresses, address)
+        return address
+
+    def _map(self, size):
+        mapping = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | _MAP_NORESERVE)
+        address = ctypes.addressof(ctypes.c_char.from_buffer(mapping))
+        self._mappings[address] = mapping
         return address
 
     def _free_on_device(self, address):
         with self._lock:
             self._addresses.remove(address)
             del self._allocations[address]
-        self._libc.free(address)
+        if self._mappings.pop(address, None) is None:
+            self._libc.free(address)
 
     def _memory_type(self, address):
         return _HOST_MEMORY if self.device_of(address) is None else _DEVICE_MEMORY

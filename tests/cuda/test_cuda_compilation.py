@@ -1,0 +1,62 @@
+"""NVRTC needs no driver, so the real compiler checks every kernel."""
+
+import io
+import re
+
+import pytest
+from cupy.cuda import compiler
+
+from nmr_array.backends.cuda import launcher, sources
+
+SOURCE = sources.read_source()
+NAMES = [instance.expression for instance in sources.instances(SOURCE)]
+# Turing, Ampere (two kinds), Ada, Hopper and Blackwell (two kinds).
+ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
+
+
+def build(source, names, target, method="cubin"):
+    """The binary and the log, with the options that CuPy adds."""
+    log = io.StringIO()
+    program = compiler._NVRTCProgram(source, "kernels.cu", name_expressions=names, method=method)
+    options = (*sources.OPTIONS, "-ftz=true", f"-arch={target}", "--ptxas-options=-v")
+    return program.compile(options, log)[0], log.getvalue()
+
+
+def local_bytes(log):
+    return [int(size) for size in re.findall(r"(\d+) bytes (?:spill|stack frame)", log)]
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_every_instantiation_compiles_without_spills(architecture):
+    _, log = build(SOURCE, NAMES, f"sm_{architecture}")
+    registers = re.findall(r"entry function '(\w+)'.*?Used (\d+) registers", log, re.DOTALL)
+    assert len(registers) == len(NAMES)
+    assert "warning" not in log
+    assert set(local_bytes(log)) == {0}
+    # The launcher counts on this to fit a striding grid on the device at once.
+    assert all(int(used) <= 64 for name, used in registers if "sparse" not in name)
+
+
+def test_a_planted_spill_is_seen():
+    hungry = """
+    extern "C" __global__ void __launch_bounds__(1024, 2) hungry(volatile double* x) {
+      double held[64];
+      #pragma unroll
+      for (int i = 0; i < 64; i++) held[i] = x[i];
+      #pragma unroll
+      for (int i = 0; i < 64; i++) x[i] = held[63 - i];
+    }"""
+    assert max(local_bytes(build(hungry, (), "sm_80")[1])) > 0
+
+
+def test_the_only_atomics_are_integer_tickets():
+    ptx, _ = build(SOURCE, NAMES, "compute_75", method="ptx")
+    atomics = set(re.findall(r"\b(?:atom|red)\.[\w.]+", ptx.decode()))
+    assert atomics == {"atom.global.inc.u32"}
+
+
+def test_python_knows_every_kernel_and_constant():
+    kernels = {instance.kernel for instance in sources.instances(SOURCE)}
+    assert len(kernels) == SOURCE.count("__global__")
+    assert f"constexpr int BLOCK = {launcher.BLOCK};" in SOURCE
+    assert f"constexpr int WARP = {launcher.WARP};" in SOURCE
