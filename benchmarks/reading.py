@@ -63,7 +63,7 @@ def peak_and_result_bytes(path: Path) -> tuple[int, int]:
 
 def check_agreement(path: Path) -> None:
     (X, y), (their_X, their_y) = load_data(path), load_svmlight_file(path)
-    if (X != their_X).nnz or not np.array_equal(y, their_y):
+    if (their_X != X).nnz or not np.array_equal(y, their_y):
         sys.exit("the two readers disagree")
 
 

@@ -81,6 +81,13 @@ def test_converges_on_unscaled_breast_cancer_data():
     assert model.feature_names_in_.tolist() == X.columns.tolist()
 
 
+def test_converges_on_unscaled_float32_data():
+    X, y = load_breast_cancer(return_X_y=True)
+    model = NewtonMRClassifier().fit(X.astype(np.float32), y)
+    loss = log_loss(y, model.predict_proba(X), normalize=False)
+    assert loss + np.sum(model.coef_**2) / 2 == pytest.approx(53.79461, rel=1e-4)
+
+
 def test_converges_on_unscaled_wine_data():
     X, y = load_wine(return_X_y=True)
     theirs = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(X, y)
@@ -201,8 +208,8 @@ def test_fitted_on_a_gpu_and_used_where_there_is_none(counts):
     model = NewtonMRClassifier(device="cuda").fit(X, y)
     assert counts is None or counts["launch"] > (launches or 0)
     script = (
-        "import pickle, sys; sys.modules['cupy'] = None; model, X = pickle.load(sys.stdin.buffer);"
-        "print(*model.predict(X))"
+        "import pickle, sys; model, X = pickle.load(sys.stdin.buffer);"
+        "print(*model.predict(X)); assert 'cupy' not in sys.modules"
     )
     command = [sys.executable, "-W", "error", "-c", script]
     done = subprocess.run(command, input=pickle.dumps((model, X)), capture_output=True, check=True)

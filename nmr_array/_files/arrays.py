@@ -23,7 +23,10 @@ class StoredArray:
         self._archive = archive
         self._member = archive.getinfo(key + ".npy")
         self._damaged = FileError(f"{name}: the array {key!r} is damaged")
-        check_expansion(name, self._member.file_size, self._member.compress_size)
+        expanded, compressed = self._member.file_size, self._member.compress_size
+        if self._member.compress_type == zipfile.ZIP_STORED and expanded != compressed:
+            raise self._damaged
+        check_expansion(name, expanded, compressed)
         with archive.open(self._member) as stream:
             self.shape, self.fortran_order, self.dtype = self._header(stream)
             self._offset = stream.tell()

@@ -63,9 +63,10 @@ def find_delimiter(lines: list[str]) -> str:
         return declared[1]
     starts = [line[:2000] for line in lines]
 
-    def score(delimiter: str) -> int:
+    def score(delimiter: str) -> float:
         rows = [row for start in starts for row in _split([start], delimiter, strict=False)]
-        return sum(is_numeric(cell) for row in rows if len(row) > 1 for cell in row)
+        numbers = sum(is_numeric(cell) for row in rows if len(row) > 1 for cell in row)
+        return numbers / 2 if delimiter == " " else numbers  # labels hold spaces too: "type 1"
 
     best = max(_DELIMITERS, key=score)
     return best if score(best) else ","

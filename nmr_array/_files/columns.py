@@ -277,21 +277,36 @@ def _find_label(
     ends = sorted({in_use[0], in_use[-1]})
     if len(ends) == 1:
         return ends[0]
-    found = [] if named else [end for end in ends if _holds_words(body, end)]
-    if not found and not named:
-        found = [end for end in ends if _holds_whole_numbers(body, end)]
-    if len(found) == 2:
-        found = [end for end in found if _repeats(body, end)]
-    # A few rows may all differ in their class.
-    if len(found) == 1 and (len(body) < 4 or _repeats(body, found[0])):
-        return found[0]
-    if len(found) == 1 and len(body) < 20 and _holds_words(body, found[0]):
-        return found[0]
+    if not named and (end := _likelier_end(body, *ends)) is not None:
+        return end
     _refuse_stray_cells(reading, in_use, body)
     raise reading.error(
         f"cannot tell which column holds the labels; set {option('label')} to its name or "
         "position (0 is the first, -1 the last)"
     )
+
+
+def _likelier_end(body: list[Record], first: int, last: int) -> int | None:
+    """The end column that looks like labels, if just one does."""
+
+    def n_distinct(column: int) -> int:
+        return len(set(_column(body, column)))
+
+    def repeats(column: int) -> bool:
+        """Classes recur; identifiers and measurements mostly do not."""
+        return n_distinct(column) <= 0.75 * len(body)
+
+    words = [end for end in (first, last) if _holds_words(body, end)]
+    whole = [end for end in (first, last) if end not in words and _holds_whole_numbers(body, end)]
+    if words == [first] and whole and repeats(last) and n_distinct(last) > 1:
+        return None  # perhaps a feature that is text, and the labels last
+    found = words or whole
+    if len(found) == 2:
+        found = [end for end in found if repeats(end)]
+        if found and n_distinct(found[0]) == 1:
+            return None  # perhaps a constant feature, and very many classes
+    few_rows = len(body) < (20 if words else 4)  # which may all differ in their class
+    return found[0] if len(found) == 1 and (few_rows or repeats(found[0])) else None
 
 
 def _holds_whole_numbers(body: list[Record], column: int) -> bool:
@@ -300,12 +315,6 @@ def _holds_whole_numbers(body: list[Record], column: int) -> bool:
         _WHOLE.fullmatch(cell) and float(cell.replace(",", ".").replace("−", "-")).is_integer()
         for cell in numbers
     )
-
-
-def _repeats(body: list[Record], column: int) -> bool:
-    """Classes recur; identifiers and measurements mostly do not."""
-    cells = _column(body, column)
-    return len(set(cells)) <= 0.75 * len(cells)
 
 
 def _refuse_stray_cells(reading: Reading, in_use: list[int], body: list[Record]) -> None:

@@ -1,5 +1,3 @@
-import sys
-
 import numpy as np
 
 import nmr_array
@@ -18,9 +16,9 @@ def test_reports_versions_threads_and_kernels(command, monkeypatch):
 
 
 def test_says_why_there_is_no_gpu_and_the_cure(command, monkeypatch):
-    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr("cupy.cuda.runtime.getDeviceCount", lambda: 0)
     status, out, _ = command("check")
-    assert status == 0 and out.count("not usable. CuPy") == 1 and "pip install" in out
+    assert status == 0 and out.count("not usable") == 1 and "no device. Check nvidia-smi" in out
 
 
 def test_help_version_and_no_subcommand(command):

@@ -71,10 +71,10 @@ def test_on_a_gpu(command):
 
 
 def test_with_no_gpu(command, monkeypatch):
-    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr("cupy.cuda.runtime.getDeviceCount", lambda: 0)
     status, out, err = command("fit iris.svm --device cuda")
-    assert status == 0 and "on cpu" in out and err.count("\n") == 1 and "pip install" in err
-    assert command("fit iris.svm --device cuda --no-fallback").refused(1, "CuPy")
+    assert status == 0 and "on cpu" in out and err.count("\n") == 1 and "nvidia-smi" in err
+    assert command("fit iris.svm --device cuda --no-fallback").refused(1, "sees no device")
 
 
 def test_progress_only_on_a_terminal(command, monkeypatch):

@@ -85,6 +85,8 @@ def test_header_of_numbers(write):
         ("a,b\n0,1\n1,0\n0,0\n", "label", "a", [[1], [0], [0]], [0, 1, 0]),
         ("0,5,1\n1,5,0\n0,5,0\n", "label", -1, [[0, 5], [1, 5], [0, 5]], [1, 0, 0]),
         ("0.5,a,1.5\n2.5,b,1\n", "label", 1, [[0.5, 1.5], [2.5, 1]], ["a", "b"]),
+        ("sex,v,ill\nf,2,0\nm,3,1\nf,4,1", "label", 0, [[2, 0], [3, 1], [4, 1]], list("fmf")),
+        ("7,0\n8,0\n9,0", "label", 0, [[0], [0], [0]], [7, 8, 9]),
         ("class,target\n1,2\n1,3\n", "label", "TARGET", [[1], [1]], [2, 3]),
         ("v;y\n1,250;0\n7;1\n", "decimal", ",", [[1.25], [7]], [0, 1]),
         ("v;y\n1,250;0\n7;1\n", "decimal", ".", [[1250], [7]], [0, 1]),
@@ -137,6 +139,10 @@ def test_faults_are_named_with_their_place(write, content, message):
 
 def test_y_beside_x_is_a_coordinate(write):
     assert loaded(write("x,y,side\n1,2,left\n3,4,right")) == ([[1, 2], [3, 4]], ["left", "right"])
+
+
+def test_numbers_inside_labels_do_not_make_spaces_the_delimiter(write):
+    assert loaded(write("0.5\ttype 1\n1.5\ttype 2")) == ([[0.5], [1.5]], ["type 1", "type 2"])
 
 
 def test_label_types(write):
