@@ -16,7 +16,8 @@ from nmr_array.backends.types import Array
 from nmr_array.methods.base import Method, Step, Stepper
 from nmr_array.methods.line import Line, stalled
 from nmr_array.methods.oracle import Iterate, Oracle
-from nmr_array.methods.wolfe import first_length, strong_wolfe
+from nmr_array.methods.rounding import first_length
+from nmr_array.methods.wolfe import strong_wolfe
 
 _WOLFE_CURVATURE = 0.9
 

@@ -9,7 +9,7 @@ from nmr_array.methods.base import Step, Stepper
 from nmr_array.methods.line import MAX_TRIALS, Line, stalled
 from nmr_array.methods.newton_cg import CGMethod
 from nmr_array.methods.oracle import Iterate, Oracle
-from nmr_array.methods.wolfe import first_length
+from nmr_array.methods.rounding import first_length, values_differ
 
 # Shares of the model's decrease: a step that achieves the first is taken, and one that achieves
 # the second widens the region.
@@ -72,6 +72,6 @@ def _decrease(line: Line, trial: Iterate) -> float:
     origin = line.origin
     if not math.isfinite(trial.value):
         return -math.inf
-    if abs(origin.value - trial.value) > origin.value_noise:
+    if values_differ(origin, trial):
         return origin.value - trial.value
     return -(line.slope(origin) + line.slope(trial)) / 2

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from nmr_array.methods.armijo import SUFFICIENT_DECREASE
 from nmr_array.methods.line import MAX_TRIALS, Line
 from nmr_array.methods.oracle import Iterate
+from nmr_array.methods.rounding import values_differ
 
 # A search that has lengthened the step this often takes it, so that the loop can tell an f that
 # is unbounded before it overflows.
@@ -19,12 +20,6 @@ class _Trial(NamedTuple):
     alpha: float
     point: Iterate
     slope: float  # NaN where f or its gradient is not finite
-
-
-def first_length(point: Iterate, wanted: float = 1.0) -> float:
-    """The length of a run's first trial step: `wanted`, unless the rounding of x would hide it."""
-    visible = 100 * point.oracle.epsilon * point.x_norm
-    return visible if wanted < visible < math.inf else wanted
 
 
 def strong_wolfe(
@@ -77,14 +72,13 @@ def _try(line: Line, alpha: float) -> _Trial:
 
 
 def _lowers_value(start: _Trial, trial: _Trial) -> bool:
-    return trial.point.value < start.point.value - start.point.value_noise
+    return trial.point.value < start.point.value and values_differ(start.point, trial.point)
 
 
 def _rise(a: _Trial, b: _Trial) -> float:
     """f(b) − f(a): from the slopes where rounding hides it, and NaN if b is not finite."""
-    change = b.point.value - a.point.value
-    if abs(change) > a.point.value_noise and not math.isnan(b.slope):
-        return change
+    if values_differ(a.point, b.point) and not math.isnan(b.slope):
+        return b.point.value - a.point.value
     return (b.alpha - a.alpha) * (a.slope + b.slope) / 2
 
 

@@ -165,6 +165,13 @@ def test_the_scale_of_x(method, size):
     np.testing.assert_allclose(result.x, size, rtol=1e-7)
 
 
+@pytest.mark.parametrize("method", ["l-bfgs", "nonlinear-cg", "trust-region"])
+def test_a_value_with_hundreds_of_roundings(method):
+    problem, weights = bowl(), np.array([1.0, 7.0, 30.0])
+    problem.functions["fun"] = lambda x: weights @ np.cosh(x - 1) + 1e-11 * np.sin(1e15 * x.sum())
+    assert nmr.solve(problem, [0, 3, -1], method=method, gtol=1e-12).success
+
+
 @every_rival
 def test_steps_back_from_nan(method):
     problem = Function(lambda x: np.sum(x - np.log(x)), lambda x: 1 - 1 / x, lambda x, v: v / x**2)
