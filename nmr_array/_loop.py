@@ -13,7 +13,7 @@ from nmr_array.backends.types import Array
 from nmr_array.methods.base import Method, Step
 from nmr_array.methods.line import stalled
 from nmr_array.methods.oracle import Iterate, Oracle
-from nmr_array.methods.stopping import DefaultTolerance, GivenTolerance, Stagnation
+from nmr_array.methods.stopping import DefaultTolerance, Divergence, GivenTolerance, Stagnation
 
 
 class Limits(NamedTuple):
@@ -83,14 +83,16 @@ class Loop:
         # The start is evaluated whatever the budgets, so that there is always a result.
         self.oracle.max_calls, self.oracle.max_time = limits.max_oracle_calls, limits.max_time
         if limits.gtol is None and limits.rtol is None:
-            tolerance: GivenTolerance = DefaultTolerance(self.point)
+            tolerance: GivenTolerance = DefaultTolerance(self.point, stepper)
         else:
             tolerance = GivenTolerance(self.point, limits.gtol, limits.rtol)
-        stagnation = Stagnation(self.point)
+            self.oracle.target_grad_norm = tolerance.bound
+        stagnation, divergence = Stagnation(self.point), Divergence(self.point)
 
         while True:
             point, step = self.point, None
-            if not (converged := tolerance.met(point)):
+            is_lost = divergence.is_running_away(point) and point.grad_norm > tolerance.bound
+            if not (converged := None if is_lost else tolerance.met(point)):
                 self._check_iterations()
                 try:
                     if stagnation.steps >= stepper.patience:
@@ -98,6 +100,8 @@ class Loop:
                     step = stepper.step(point)
                 except Halt as halt:
                     if halt.status is Status.STALLED:
+                        if is_lost:
+                            raise divergence.unbounded(point) from None
                         converged = tolerance.met_at_stall(point)
                     if not converged:
                         raise
@@ -109,7 +113,7 @@ class Loop:
             tolerance.observe(point, step)
             stagnation.observe(step.point)
             self._report()
-            self._check_bounded()
+            divergence.observe(step.point)
 
     def _check_iterations(self) -> None:
         if len(self.rows) > self.limits.max_iter:
@@ -118,17 +122,6 @@ class Loop:
                 f"The limit of {self.limits.max_iter} iterations was reached. Raise max_iter, or "
                 "start again from this x. If progress is slow, rescale the variables, or test the "
                 "derivatives with check_derivatives.",
-            )
-
-    def _check_bounded(self) -> None:
-        """End a descent that is heading for overflow."""
-        point = self.point
-        huge = math.sqrt(self.oracle.backend.xp.finfo(point.x.dtype).max)
-        if point.value < -huge * max(1.0, abs(self.rows[0].fun)):
-            raise Halt(
-                Status.UNBOUNDED,
-                f"f fell to {point.value:.3g}, so it seems to be unbounded below. Check its sign, "
-                "or add a penalty.",
             )
 
     def _accept(self, step: Step) -> None:

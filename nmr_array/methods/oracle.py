@@ -6,6 +6,7 @@ import math
 import time
 from functools import cached_property
 
+from nmr_array._differences import GradientDifferences
 from nmr_array._protocol import Evaluation, Problem
 from nmr_array._status import Halt, Status
 from nmr_array.backends.types import Array, DType, Operator
@@ -25,6 +26,8 @@ class Oracle:
         self.nfev = self.njev = self.nhev = 0
         self.max_calls: float = math.inf
         self.max_time: float = math.inf
+        # The ‖g‖ at which the run ends, if the caller has set one.
+        self.target_grad_norm = 0.0
 
     @property
     def calls(self) -> int:
@@ -107,20 +110,15 @@ class Iterate:
         return _VALUE_ROUNDINGS * self.oracle.epsilon * abs(self.value)
 
     def hessian(self) -> Operator:
-        operator = self.evaluation.hessian()
-        return self._gradient_differences if operator is None else self.oracle.counted(operator)
+        """Products, or differences of gradients, which count as gradients."""
+        oracle, operator = self.oracle, self.evaluation.hessian()
+        if operator is not None and not isinstance(operator, GradientDifferences):
+            return oracle.counted(operator)
+        accuracy = oracle.epsilon if operator is None else operator.accuracy
+        return GradientDifferences(
+            oracle.backend, self.x, self.grad, lambda x: oracle.at(x).grad, accuracy
+        )
 
     def gauss_newton(self) -> Operator | None:
         operator = self.evaluation.gauss_newton()
         return None if operator is None else self.oracle.counted(operator)
-
-    def _gradient_differences(self, v: Array, out: Array) -> None:
-        backend = self.oracle.backend
-        length = backend.norm(v)
-        if length == 0:
-            out[...] = 0
-            return
-        step = math.sqrt(self.oracle.epsilon) * (1 + self.x_norm) / length
-        nearby = self.oracle.at(backend.combine((1.0, self.x), (step, v)))
-        backend.combine((1.0, nearby.grad), (-1.0, self.grad), out=out)
-        backend.combine((1 / step, out), out=out)

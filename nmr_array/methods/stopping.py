@@ -2,7 +2,9 @@
 
 import math
 from collections import deque
+from typing import Protocol, runtime_checkable
 
+from nmr_array._status import Halt, Status
 from nmr_array.methods.base import Step
 from nmr_array.methods.oracle import Iterate
 
@@ -13,6 +15,13 @@ _NUDGE = 2 / 3  # 4e-11: a change of x that is as good as rounding
 _FLAT = 0.75  # 2e-12: a change of f, beside f, and of ‖g‖, beside ‖g₀‖
 _FLAT_STEPS = 3
 _CURVATURE_MEMORY = 10
+
+
+@runtime_checkable
+class MeasuresDistance(Protocol):
+    """A stepper that can check an estimate of the distance to the solution, at some cost."""
+
+    def distance(self, point: Iterate) -> float: ...
 
 
 class GivenTolerance:
@@ -39,11 +48,13 @@ class DefaultTolerance(GivenTolerance):
     Nothing here depends on the scale of f, and no test rests on ‖g₀‖ or |f| alone.
     """
 
-    def __init__(self, start: Iterate) -> None:
+    def __init__(self, start: Iterate, stepper: object = None) -> None:
         super().__init__(start, None, None)
+        self.measure = stepper.distance if isinstance(stepper, MeasuresDistance) else None
         self.oracle = start.oracle
         self.epsilon = start.oracle.epsilon
-        self.first_grad_norm = start.grad_norm
+        self.first_value, self.first_grad_norm = start.value, start.grad_norm
+        self.first_size = start.x_norm
         # Gives a size to a solution at 0.
         self.least_size = self.epsilon**_DISTANCE * start.x_norm
         self.value_scale = start.oracle.problem._value_scale()
@@ -67,7 +78,19 @@ class DefaultTolerance(GivenTolerance):
             abs(point.value - previous.value) <= flat * abs(point.value)
             and point.grad_norm <= flat * self.first_grad_norm
         )
+        is_flat = is_flat or self._is_crawling(previous, point)
         self.flat_steps = self.flat_steps + 1 if is_flat else 0
+
+    def _is_crawling(self, previous: Iterate, point: Iterate) -> bool:
+        """Whether this step was a slow, tiny one towards a singular minimum at which f = 0.
+
+        There neither f nor x may offer a scale, so the start has to.
+        """
+        return (
+            max(abs(point.value), abs(previous.value)) <= self.epsilon**2 * abs(self.first_value)
+            and 0.5 * previous.grad_norm < point.grad_norm <= self.epsilon * self.first_grad_norm
+            and self.lengths[-1] <= self.epsilon**_STALLED_DISTANCE * self.first_size
+        )
 
     def _distance(self, point: Iterate) -> float:
         curvature = min(self.curvatures, default=0.0)
@@ -79,13 +102,17 @@ class DefaultTolerance(GivenTolerance):
         tolerance, size = self.epsilon**_DISTANCE, point.x_norm + self.least_size
         # Long steps along stiff directions can hide a soft one; the steps after them show it.
         has_settled = max(self.lengths) <= math.sqrt(tolerance) * size
-        if has_settled and self._distance(point) <= tolerance * size:
+        if has_settled and self._distance(point) <= tolerance * size and self._holds(point, size):
             return "The estimated distance to the solution is negligible beside x."
         if self.flat_steps >= _FLAT_STEPS:
             return "f has flattened, and the gradient has all but vanished."
         if self.value_scale and point.value <= self.epsilon**_FLAT * self.value_scale:
             return "f has all but reached 0, its lower bound."
         return None
+
+    def _holds(self, point: Iterate, size: float) -> bool:
+        """Whether the stepper agrees. All the steps so far may have been along stiff directions."""
+        return self.measure is None or self.measure(point) <= self.epsilon**_STALLED_DISTANCE * size
 
     def met_at_stall(self, point: Iterate) -> str | None:
         size = point.x_norm + self.least_size
@@ -125,3 +152,41 @@ class Stagnation:
             self.grad_norm, self.steps = point.grad_norm, 0
         else:
             self.steps += 1
+
+
+class Divergence:
+    """Tells a descent that has no end."""
+
+    def __init__(self, start: Iterate) -> None:
+        self.value = self.near_value = start.value
+        self.size = max(1.0, start.x_norm)
+        self.epsilon = start.oracle.epsilon
+        self.huge = math.sqrt(start.oracle.backend.xp.finfo(start.x.dtype).max)
+
+    def observe(self, point: Iterate) -> None:
+        """Take note of a point, and end a descent that is heading for overflow."""
+        if point.x_norm <= self.size / self.epsilon ** (1 / 6):
+            self.near_value = point.value
+        if point.value < -self.huge * max(1.0, abs(self.value)):
+            raise self.unbounded(point)
+        if point.value < self.value and point.x_norm > 1e-4 * self.huge * self.size:
+            raise self.unbounded(point)
+
+    def is_running_away(self, point: Iterate) -> bool:
+        """Whether x and −f have grown vastly, and the slope is no less than on the way here.
+
+        So far out, the rounding of x can stall a run or make it look converged.
+        """
+        fall = self.near_value - point.value
+        return (
+            point.x_norm > self.size / self.epsilon ** (1 / 3)
+            and fall > 1e3 * abs(self.near_value)
+            and point.grad_norm * point.x_norm > 0.01 * fall
+        )
+
+    def unbounded(self, point: Iterate) -> Halt:
+        return Halt(
+            Status.UNBOUNDED,
+            f"f fell to {point.value:.3g} as ‖x‖ reached {point.x_norm:.3g}, so it seems to be "
+            "unbounded below, or to have no minimiser. Check its sign, or add a penalty.",
+        )
