@@ -7,6 +7,9 @@
 
 constexpr int WARP = 32;
 constexpr int BLOCK = 256;
+// Blocks at once on a multiprocessor: 64 registers a thread. Left to choose, the compiler spills
+// some kernels to fit more.
+constexpr int RESIDENT_BLOCKS = 4;
 constexpr unsigned WHOLE_WARP = 0xffffffffu;
 
 __device__ inline int lane() { return threadIdx.x % WARP; }
@@ -112,9 +115,11 @@ struct Curvature {
 
   // The whole warp must call it; groups that are not `active` touch nothing. A thread reads and
   // writes only the columns that are its own, so it needs no barrier after computing them.
-  __device__ void apply(T* logits, long long row, int vectors, int lanes, bool active) const {
+  // `out` may be `logits`.
+  __device__ void apply(const T* logits, T* out, long long row, int vectors, int lanes,
+                        bool active) const {
     const T* q = factors + row * vectors;
-    T* z = logits + row * vectors;
+    const T* z = logits + row * vectors;
     const int first = active ? lane() & (lanes - 1) : vectors;
     T along = 0;
     if (outer != 0) {
@@ -123,7 +128,7 @@ struct Curvature {
     }
     const T weight = active && row_weights ? __ldg(row_weights + row) : T(1);
     for (int c = first; c < vectors; c += lanes) {
-      z[c] = (diagonal * z[c] + along) * __ldg(q + c) * weight;
+      out[row * vectors + c] = (diagonal * z[c] + along) * __ldg(q + c) * weight;
     }
   }
 };

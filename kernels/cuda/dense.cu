@@ -26,7 +26,7 @@ __device__ inline void column_sums(const T* matrix, long long rows, int vectors,
 // 3. out = ridge v, to which cuBLAS will add the transpose of X times z. With `intercept`, the
 //    row of `out` after the `features` gets the column sums of z; `partials` is (blocks, vectors).
 template <class T>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 dense_rows(long long rows, long long features, bool intercept, double* partials, unsigned* ticket,
            int vectors, int lanes, T* __restrict__ z, const T* bias, const T* factors,
            const T* row_weights, T diagonal, T outer, const T* v, const T* ridge_diagonal,
@@ -41,7 +41,7 @@ dense_rows(long long rows, long long features, bool intercept, double* partials,
         z[row * vectors + c] += __ldg(bias + c);
       }
     }
-    if (factors) curvature.apply(z, row, vectors, lanes, row < end);
+    if (factors) curvature.apply(z, z, row, vectors, lanes, row < end);
   }
   if (!out) return;
 

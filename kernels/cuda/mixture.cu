@@ -23,14 +23,15 @@ struct Parameters {
 
   // Logit k less the average logit, weighted by the proportions.
   __device__ double spread(long long k, const T* proportions) const {
-    return logit(k) - warp_total(components, [&](long long i) { return proportions[i] * logit(i); });
+    const auto term = [&](long long i) { return proportions[i] * logit(i); };
+    return logit(k) - warp_total(components, term);
   }
 };
 
 // Coefficients: P_k m_k, then log pi_k - m_k' P_k m_k / 2, for the centred means m.
 // K p warps; K tickets.
 template <class T>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 mixture_map(long long components, long long p, const T* __restrict__ precisions,
             const T* __restrict__ centre, const T* __restrict__ x, unsigned* tickets,
             T* coefficients, T* __restrict__ proportions) {
@@ -57,7 +58,7 @@ mixture_map(long long components, long long p, const T* __restrict__ precisions,
 
 // tangent = J v. K (p + 1) warps.
 template <class T>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 mixture_push(long long components, long long p, const T* __restrict__ precisions,
              const T* __restrict__ coefficients, const T* __restrict__ proportions,
              const T* __restrict__ v, T* __restrict__ tangent) {
@@ -69,7 +70,8 @@ mixture_push(long long components, long long p, const T* __restrict__ precisions
     const T* row = precisions + (k * p + j) * p;
     change = warp_total(p, [&](long long i) { return row[i] * along.mean(k, i); });
   } else {
-    const auto term = [&](long long i) { return coefficients[i * components + k] * along.mean(k, i); };
+    const T* slopes = coefficients + k;
+    const auto term = [&](long long i) { return slopes[i * components] * along.mean(k, i); };
     change = along.spread(k, proportions) - warp_total(p, term);
   }
   if (lane() == 0) tangent[j * components + k] = T(change);
@@ -78,7 +80,7 @@ mixture_push(long long components, long long p, const T* __restrict__ precisions
 // out = scale J' sums, plus the map's own curvature along v unless v is null. `tangent` is J v,
 // and `counts` the responsibilities summed over the rows. K (p + 1) - 1 warps.
 template <class T>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 mixture_pull(long long components, long long p, const T* __restrict__ precisions,
              const T* __restrict__ coefficients, const T* __restrict__ proportions,
              const T* __restrict__ sums, double scale, const T* __restrict__ v,

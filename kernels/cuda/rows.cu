@@ -64,7 +64,7 @@ __device__ inline void for_rows(long long rows, int vectors, int lanes, Visit vi
 
 // totals = (the weighted cross-entropy, <weights, weights>). `row_weights` may be null.
 template <class T>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 softmax_terms(long long rows, int vectors, int lanes, bool reference, const T* __restrict__ logits,
               const int* __restrict__ labels, const T* __restrict__ row_weights,
               long long weight_count, const T* __restrict__ weights, T* __restrict__ probabilities,
@@ -92,7 +92,7 @@ softmax_terms(long long rows, int vectors, int lanes, bool reference, const T* _
 
 // totals[0] = -sum over rows of log sum exp(logits + offsets).
 template <class T>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 mixture_terms(long long rows, int vectors, int lanes, const T* __restrict__ logits,
               const T* __restrict__ offsets, T* __restrict__ responsibilities, double* partials,
               unsigned* ticket, double* totals) {
@@ -108,7 +108,7 @@ mixture_terms(long long rows, int vectors, int lanes, const T* __restrict__ logi
 
 // totals = (the sum of (target - sigmoid(logit))^2, the sum of x^2 / (1 + x^2)).
 template <class T>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 sigmoid_terms(long long rows, const T* __restrict__ logits, const int* __restrict__ targets,
               T* __restrict__ slopes, T* __restrict__ hessian, T* __restrict__ gauss_newton,
               long long n, const T* __restrict__ x, T penalty, T* __restrict__ penalty_slope,
@@ -139,4 +139,33 @@ sigmoid_terms(long long rows, const T* __restrict__ logits, const int* __restric
     penalty_curvature[i] = slope * (4 * inverse - 3);
   }
   grid_sums(sums, 2, partials, ticket, totals);
+}
+
+// The row step of a product on its own, as preconditioners use it. out may be v.
+template <class T>
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
+curve(long long rows, int vectors, int lanes, const T* factors, const T* row_weights, T diagonal,
+      T outer, const T* v, T* out) {
+  const Curvature<T> curvature{factors, row_weights, diagonal, outer};
+  for_rows(rows, vectors, lanes,
+           [&](long long row, int) { curvature.apply(v, out, row, vectors, lanes, row < rows); });
+}
+
+// The second half of a Lanczos step whose preconditioner is a row step: w -= alpha u, with alpha
+// in totals[0]; z = the row step of w; totals[1] = <w, z>.
+template <class T>
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
+lanczos_curve(long long rows, int vectors, int lanes, const T* factors, const T* row_weights,
+              T diagonal, T outer, T* __restrict__ w, const T* __restrict__ u, T* __restrict__ z,
+              double* partials, unsigned* ticket, double* totals) {
+  const Curvature<T> curvature{factors, row_weights, diagonal, outer};
+  const T alpha = T(totals[0]);
+  double sums[1] = {};
+  for_rows(rows, vectors, lanes, [&](long long row, int first) {
+    const long long start = row * vectors, end = start + vectors;
+    for (long long i = start + first; i < end; i += lanes) w[i] -= alpha * u[i];
+    curvature.apply(w, z, row, vectors, lanes, row < rows);
+    for (long long i = start + first; i < end; i += lanes) sums[0] += double(w[i]) * double(z[i]);
+  });
+  grid_sums(sums, 1, partials, ticket, totals + 1);
 }

@@ -58,6 +58,7 @@ __device__ inline void sum_rows(Terms terms, int length, int vectors, Team team,
   for (int tile = 0; tile < vectors; tile += TILE * team.lanes) {
     const int column = tile + team.column();
     T sums[TILE] = {};
+#pragma unroll 1  // longer batches would cost registers, and so warps in flight
     for (int first = team.group(); first < length; first += BATCH * groups) {
       T weights[BATCH], numbers[BATCH][TILE];
 #pragma unroll
@@ -133,7 +134,7 @@ sparse_product(long long warps, const long long* __restrict__ warp_starts,
   }
   if (factors) {
     const Curvature<T> curvature{factors, row_weights, diagonal, outer};
-    curvature.apply(out, segment.row, vectors, lanes, present && team.group() == 0);
+    curvature.apply(out, out, segment.row, vectors, lanes, present && team.group() == 0);
   }
 }
 

@@ -3,7 +3,7 @@
 
 // totals[i] = <a_i, b_i> for i < count; the other pairs are null.
 template <class T>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 dots(long long n, int count, const T* a0, const T* b0, const T* a1, const T* b1, const T* a2,
      const T* b2, const T* a3, const T* b3, double* partials, unsigned* ticket, double* totals) {
   double sums[4] = {};
@@ -18,7 +18,7 @@ dots(long long n, int count, const T* a0, const T* b0, const T* a1, const T* b1,
 
 // out = a x + b y + c z, with y and z optional. out may be any of them.
 template <class T>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 combine(long long n, T a, const T* x, T b, const T* y, T c, const T* z, T* out) {
   for (long long i = global_thread(); i < n; i += grid_threads()) {
     T total = a * x[i];
@@ -28,16 +28,16 @@ combine(long long n, T a, const T* x, T b, const T* y, T c, const T* z, T* out) 
   }
 }
 
-// w -= beta u_previous; totals[0] = alpha = <v, w>.
+// w -= factor u; totals[0] = <w, other>, or <w, w> if `other` is null. With the previous vector
+// for u, this is the first half of a Lanczos step, and the total is alpha.
 template <class T>
-__global__ void __launch_bounds__(BLOCK)
-lanczos_alpha(long long n, T* __restrict__ w, const T* __restrict__ v,
-              const T* __restrict__ u_previous, T beta, double* partials, unsigned* ticket,
-              double* totals) {
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
+subtract_dot(long long n, T* __restrict__ w, T factor, const T* __restrict__ u,
+             const T* __restrict__ other, double* partials, unsigned* ticket, double* totals) {
   double sums[1] = {};
   for (long long i = global_thread(); i < n; i += grid_threads()) {
-    const T wi = w[i] - beta * u_previous[i];
-    sums[0] += double(v[i]) * double(wi);
+    const T wi = w[i] - factor * u[i];
+    sums[0] += double(wi) * double(other ? other[i] : wi);
     w[i] = wi;
   }
   grid_sums(sums, 1, partials, ticket, totals);
@@ -46,7 +46,7 @@ lanczos_alpha(long long n, T* __restrict__ w, const T* __restrict__ v,
 // w -= alpha u, with alpha still on the device, in totals[0]; r -= t v, unless r is null.
 // The next `count` totals become <w, w>, <r, w> and <r, r>.
 template <class T>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 lanczos_beta(long long n, int count, T* __restrict__ w, const T* __restrict__ u, T* __restrict__ r,
              T t, const T* __restrict__ v, double* partials, unsigned* ticket, double* totals) {
   const T alpha = T(totals[0]);
@@ -68,7 +68,7 @@ lanczos_beta(long long n, int count, T* __restrict__ w, const T* __restrict__ u,
 // older = a v + b old + c older; x += step older. Also normalises the next Lanczos vector:
 // w, and z unless it is null, are multiplied by `factor`.
 template <class T>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 minres_update(long long n, const T* __restrict__ v, T* __restrict__ older,
               const T* __restrict__ old, T* __restrict__ x, T a, T b, T c, T step,
               T* __restrict__ w, T* __restrict__ z, T factor) {
@@ -84,7 +84,7 @@ minres_update(long long n, const T* __restrict__ v, T* __restrict__ older,
 // Reflects (older, v) by (c1, s1) and adds `step` times the first to x; then reflects `old` and
 // the second by (c2, s2), into `old` and `older`. w and z are as in minres_update.
 template <class T>
-__global__ void __launch_bounds__(BLOCK)
+__global__ void __launch_bounds__(BLOCK, RESIDENT_BLOCKS)
 qlp_update(long long n, const T* __restrict__ v, T* __restrict__ older, T* __restrict__ old,
            T* __restrict__ x, T c1, T s1, T c2, T s2, T step, T* __restrict__ w, T* __restrict__ z,
            T factor) {

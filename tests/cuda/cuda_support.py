@@ -2,6 +2,7 @@
 
 import collections
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -35,9 +36,10 @@ def faulty_source(kernel, correct, faulty):
     """The CUDA source with the text `correct` replaced, and only `kernel` left to build."""
     source = sources.read_source()
     assert source.count(correct) == 1
-    marker = "__launch_bounds__(BLOCK)"  # by which the launcher recognises a kernel
-    source = source.replace(correct, faulty).replace(marker, "")
-    return source.replace(f"\n{kernel}(", f"{marker}\n{kernel}(")
+    # The launcher recognises a kernel by its launch bounds.
+    return re.sub(
+        rf"__launch_bounds__\(.*\)(?=\n(?!{kernel}\())", "", source.replace(correct, faulty)
+    )
 
 
 def normal(shape, dtype, seed=0):

@@ -43,7 +43,13 @@ def assert_falls_back(explanation):
 
 
 def test_no_cupy(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cupy", None)
+    class Uninstalled:
+        def find_spec(self, name, *_):
+            if name == "cupy":
+                raise ModuleNotFoundError("No module named 'cupy'", name=name)
+
+    monkeypatch.delitem(sys.modules, "cupy")
+    monkeypatch.setattr(sys, "meta_path", [Uninstalled(), *sys.meta_path])
     assert_falls_back(r"CuPy is not installed.*pip install 'nmr-array\[cuda13\]'")
 
 

@@ -38,9 +38,9 @@ MISUSES = {
     "strides": (lambda b: add(b, zeros(8)[::2]), ValueError, "must be contiguous"),
     "host array": (lambda b: add(b, np.zeros(4)), TypeError, "must be a CuPy array"),
     "length": (lambda b: add(b, zeros(3)), ValueError, "must have 4 entries, not 3"),
-    "array for scalar": (lambda b: add(b, zeros(), zeros(())), TypeError, "float64 number"),
-    "complex scalar": (lambda b: add(b, zeros(), 1j), TypeError, "float64 number"),
-    "float for integer": (lambda b: launch(b, 4.0), TypeError, "n of combine must be a int64"),
+    "array for scalar": (lambda b: add(b, zeros(), zeros(())), TypeError, "number of float64"),
+    "complex scalar": (lambda b: add(b, zeros(), 1j), TypeError, "number of float64"),
+    "float for integer": (lambda b: launch(b, 4.0), TypeError, "number of int64"),
     "integer too large": (lambda b: launch(b, np.uint64(2**63)), OverflowError, "too large"),
     "arguments": (lambda b: b.launcher.launch("dots", np.dtype(float), 1), TypeError, "takes 13"),
     "pairs": (lambda b: b.dots(*[(zeros(), zeros())] * 5), ValueError, "1 to 4 pairs"),
@@ -77,7 +77,15 @@ def test_another_device_is_refused():
 
 def test_every_fusable_operation_has_a_kernel():
     names = [name for name in vars(Backend) if name.endswith(("_step", "_update", "_terms"))]
-    names += ["dots", "combine", "mixture_map", "mixture_push", "mixture_pull"]
+    names += [
+        "dots",
+        "combine",
+        "subtract_dot",
+        "curve",
+        "mixture_map",
+        "mixture_push",
+        "mixture_pull",
+    ]
     assert set(names) <= set(vars(CudaBackend))
 
 

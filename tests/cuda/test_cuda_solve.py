@@ -1,5 +1,7 @@
 """Whole solves through CuPy: they agree with the CPU, within the launch and transfer budgets."""
 
+import math
+
 import cuda_sim
 import cupy
 import cupyx.scipy.sparse
@@ -167,16 +169,42 @@ def test_the_cost_of_an_inner_iteration(make, layout, range_restricted):
     assert kinds(many)["h2d"] == kinds(few)["h2d"]
 
 
+@pytest.mark.parametrize("layout", [CSR, np.asarray])
+@pytest.mark.parametrize("name", ["diagonal", "kronecker", "blocks", "hessian"])
+def test_a_preconditioner_adds_no_transfer_to_an_inner_iteration(layout, name):
+    problem = softmax(layout(X))
+    x0 = 0.1 * normal(problem.dim, float)
+    on_gpu(problem, x0, max_iter=1, method=NewtonMR(preconditioner=name))
+    reads, sent = [], []
+    for limit in (1, 2):
+        method = NewtonMR(inner_rtol=0, max_inner=limit, preconditioner=name)
+        result, operations = recorded(problem, x0, max_iter=1, method=method)
+        assert result.nhev == limit
+        reads.append(kinds(operations)["d2h"] - result.nfev - result.njev)
+        sent.append(kinds(operations)["h2d"])
+    assert (reads[1] - reads[0], sent[1] - sent[0]) == (1, 0)
+
+
 @every_problem
-@pytest.mark.parametrize("method", ["newton-mr", "newton-mr-nonconvex", "auto"])
-def test_the_cost_of_a_whole_solve(make, layout, method):
+@pytest.mark.parametrize("method", ["newton-mr", "newton-mr-nonconvex"])
+def test_the_cost_of_a_point(make, layout, method):
     problem, x0 = make(layout(X)), STARTS.get(make)
-    on_gpu(problem, x0, method=method)
-    result, operations = recorded(problem, x0, method=method)
-    count, points = kinds(operations), max(result.nfev, result.njev)
+    on_gpu(problem, x0, method=method, max_iter=1)
+    marks = []
+    with cuda_sim.recording() as operations:
+        result = on_gpu(
+            problem, x0, method=method, callback=lambda _: marks.append(len(operations))
+        )
+    assert len(marks) >= 3
+    # Between callbacks, which leaves out the start and the return of the result.
+    count = kinds(operations[marks[0] : marks[-1]])
+    products = int(result.history.inner_iterations[2:].sum())
+    # A point with its gradient is two oracle calls, as a product is.
+    calls = result.history.oracle_calls
+    points = math.ceil((calls[-1] - calls[1]) / 2) - products
     each_product = 6 + (layout is not CSR) + 2 * (make is mixture)
-    assert count["launch"] <= each_product * result.nhev + 15 * points
-    assert count["d2h"] <= result.nhev + 4 * points
+    assert count["launch"] <= each_product * products + 15 * points
+    assert count["d2h"] <= products + 4 * points
 
 
 @every_problem

@@ -71,6 +71,21 @@ def test_combine_may_overwrite_a_term(dtype, n, count):
 
 
 @awkward_sizes
+@pytest.mark.parametrize("partner", [0, 1, 2], ids=["itself", "the term", "another"])
+def test_subtract_dot(dtype, n, partner):
+    given, exact = vectors(3, n, dtype)
+
+    def run():
+        on = placed(given)
+        return on[0], kernel_backend().subtract_dot(on[0], 0.5, on[1], on[partner])
+
+    w, total = under_checks(run)
+    assert_near(w, exact[0] - 0.5 * exact[1], np.abs(exact[:2]).sum(axis=0), dtype)
+    exact[0] = w
+    assert_dot(total, exact[0], exact[partner])
+
+
+@awkward_sizes
 @pytest.mark.parametrize("kind", ["plain", "preconditioned", "remainder"])
 def test_lanczos_step(dtype, n, kind):
     backend = kernel_backend()

@@ -1,5 +1,6 @@
 """Every operation as a fused CUDA kernel. `Backend` says what each computes."""
 
+from functools import partial
 from typing import Any
 
 import cupy
@@ -14,6 +15,7 @@ from nmr_array.backends.cuda.sparse import SparseDesign
 from nmr_array.backends.design import Design
 from nmr_array.backends.types import (
     Array,
+    Curvature,
     DType,
     LanczosSums,
     MixtureMap,
@@ -93,12 +95,19 @@ class CudaBackend(CupyBackend):
     def combine(self, *terms: tuple[float, Array], out: Array | None = None) -> Array:
         if not 1 <= len(terms) <= _MAX_TERMS:
             raise ValueError(f"combine takes 1 to {_MAX_TERMS} terms, not {len(terms)}")
-        (a, x), (b, y), (c, z) = *terms, *[(0.0, None)] * (_MAX_TERMS - len(terms))
+        (a, x), (b, y), (c, z) = terms + ((0.0, None),) * (_MAX_TERMS - len(terms))
         if out is None:
             out = self.empty(x.shape, x.dtype)
         require_size(out.size, x=x, y=y, z=z)
         self._map("combine", out, a, x, b, y, c, z, out)
         return out
+
+    def subtract_dot(self, w: Array, factor: float, u: Array, other: Array) -> float:
+        require_size(w.size, u=u, other=other)
+        totals = self.empty(1, np.float64)
+        distinct = None if other.data.ptr == w.data.ptr else other
+        self._sum("subtract_dot", w.dtype, w.size, totals, w.size, w, factor, u, distinct)
+        return totals.get().item()
 
     def lanczos_step(
         self,
@@ -116,14 +125,23 @@ class CudaBackend(CupyBackend):
         require_size(n, v=v, u=u, u_previous=u_previous, r=r)
         # α stays on the device between the launches, so that the host reads once.
         totals = self.empty(2 if r is None else 4, np.float64)
-        fused_sums = 0 if preconditioned else totals.size - 1
-        self._sum("lanczos_alpha", w.dtype, n, totals, n, w, v, u_previous, beta)
-        self._sum("lanczos_beta", w.dtype, n, totals, n, fused_sums, w, u, r, t, v)
-        if preconditioned:
-            precondition, z = preconditioned
-            precondition(w, z)
-            self._dots(totals[1:], (w, z))
+        self._sum("subtract_dot", w.dtype, n, totals, n, w, beta, u_previous, v)
+        if preconditioned is None:
+            self._sum("lanczos_beta", w.dtype, n, totals, n, totals.size - 1, w, u, r, t, v)
+        else:
+            self._precondition(w, u, *preconditioned, totals)
         return LanczosSums(*totals.get().tolist())
+
+    def _precondition(self, w: Array, u: Array, M: Operator, z: Array, totals: Array) -> None:
+        """w −= totals[0]·u; z = M·w; totals[1] = ⟨w, z⟩. One launch if M is `curve`, bound."""
+        n = w.size
+        if isinstance(M, partial) and M.func == self.curve and len(M.args) == 1:
+            step = _row_step(M.args[0], w=w, z=z)
+            self._sum("lanczos_curve", w.dtype, n, totals, *step, w, u, z)
+            return
+        self._sum("lanczos_beta", w.dtype, n, totals, n, 0, w, u, None, 0.0, None)
+        M(w, z)
+        self._dots(totals[1:], (w, z))
 
     def minres_update(
         self,
@@ -199,6 +217,10 @@ class CudaBackend(CupyBackend):
         loss, saturation = totals.get().tolist()
         return SigmoidTerms(loss + penalty * saturation, *of_rows, *of_x)
 
+    def curve(self, curvature: Curvature, v: Array, out: Array) -> None:
+        step = _row_step(curvature, v=v, out=out)
+        self.launcher.launch("curve", v.dtype, self.launcher.blocks(v.size), *step, v, out)
+
     # The mixture's p×p products
 
     def mixture_map(self, precisions: Array, centre: Array, x: Array) -> MixtureMap:
@@ -238,3 +260,13 @@ class CudaBackend(CupyBackend):
         self.launcher.launch(
             kernel, precisions.dtype, blocks, components, p, precisions, *arguments
         )
+
+
+def _row_step(curvature: Curvature, **operands: Array) -> tuple[Any, ...]:
+    """The kernels' arguments for a row step on these flat vectors."""
+    factors, row_weights = curvature.factors, curvature.row_weights
+    rows, vectors = factors.shape
+    require_size(factors.size, **operands)
+    require_size(rows, row_weights=row_weights)
+    layout = (rows, vectors, lanes_for(vectors))
+    return *layout, factors, row_weights, curvature.diagonal, curvature.outer

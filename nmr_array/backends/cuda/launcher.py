@@ -1,5 +1,6 @@
 """Checked launches. CuPy itself passes whatever it is given, and the kernel reads it as it will."""
 
+import functools
 import numbers
 import threading
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from nmr_array.backends.types import Array, DType
 # As in common.cuh.
 WARP = 32
 BLOCK = 256
+RESIDENT_BLOCKS = 4
 
 _DTYPES: dict[str, np.dtype[Any]] = {
     "float": np.dtype(np.float32),
@@ -31,8 +33,6 @@ _SCALARS = {"f": (float, numbers.Real), "i": (int, numbers.Integral), "b": (bool
 
 # Enough work for a thread to pay for its part in a sum over the grid.
 _ITEMS_PER_THREAD = 4
-# At 64 registers a thread, this many fit at once on every architecture, so a grid is one wave.
-_BLOCKS_PER_MULTIPROCESSOR = 4
 _REMEMBERED_STREAMS = 16
 
 
@@ -48,7 +48,7 @@ class Launcher:
         attributes = device.attributes
         if attributes["WarpSize"] != WARP:
             raise RuntimeError(f"they need warps of {WARP} lanes, not {attributes['WarpSize']}")
-        self._resident_blocks = int(attributes["MultiProcessorCount"]) * _BLOCKS_PER_MULTIPROCESSOR
+        self._resident_blocks = int(attributes["MultiProcessorCount"]) * RESIDENT_BLOCKS
         self._device_id = device.id
         self._tickets = _Tickets()
 
@@ -81,6 +81,8 @@ class Launcher:
 
     def _checker(self, kernel: str, parameter: sources.Parameter) -> Callable[[Any], Any]:
         what, dtype = f"{parameter.name} of {kernel}", _DTYPES[parameter.c_type]
+        accepted = _SCALARS.get(dtype.kind, ())
+        convert: Callable[[Any], Any] = _integer(dtype) if dtype.kind == "i" else dtype.type
 
         def array(value: Any) -> Any:
             if value is not None:
@@ -88,10 +90,9 @@ class Launcher:
             return value
 
         def scalar(value: Any) -> Any:
-            if not isinstance(value, _SCALARS[dtype.kind]):
-                raise TypeError(f"{what} must be a {dtype} number, not {type(value).__name__}")
-            # NumPy refuses a Python integer that does not fit, but wraps one of its own.
-            return dtype.type(int(value) if dtype.kind == "i" else value)
+            if isinstance(value, accepted):
+                return convert(value)
+            raise TypeError(f"{what} must be a number of {dtype}, not {type(value).__name__}")
 
         return array if parameter.is_array else scalar
 
@@ -131,6 +132,11 @@ class Launcher:
         CuPy's pool hands memory out again only on the same stream, so this needs no owner.
         """
         return cupy.empty(sums * blocks, np.float64), self.tickets(1)
+
+
+def _integer(dtype: DType) -> Callable[[Any], Any]:
+    """A conversion that refuses what does not fit. The same few sizes recur, so it remembers."""
+    return functools.lru_cache(lambda value: dtype.type(int(value)))
 
 
 def blocks_for_warps(warps: int) -> int:

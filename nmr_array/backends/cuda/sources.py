@@ -10,7 +10,7 @@ REAL_TYPES = ("float", "double")
 TILES = (1, 4)
 
 _KERNEL = re.compile(
-    r"template <class T(, int TILE)?>\s+__global__ void __launch_bounds__\(BLOCK\)\s+"
+    r"template <class T(, int TILE)?>\s+__global__ void __launch_bounds__\(.*\)\s+"
     r"(\w+)\(([^)]*)\)"
 )
 

@@ -70,7 +70,7 @@ class SparseDesign(KernelDesign):
             matrix.plans[lanes] = Plan(*map(backend.asarray, host_plan))
         warp_starts, segments, splits = matrix.plans[lanes]
         warps, split_count = len(warp_starts) - 1, len(splits)
-        partials = backend.empty((split_count, vectors), self.dtype)
+        partials = backend.empty((split_count, vectors), self.dtype) if split_count else None
         backend.launcher.launch(
             "sparse_product",
             self.dtype,
