@@ -4,6 +4,7 @@ python -m benchmarks.products DATA_FOLDER [NAME ...]
 """
 
 import argparse
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -79,7 +80,7 @@ def main():
         actions = {"plain": plain, "ours": ours}
         if not scipy.sparse.issparse(X):
             # A threaded BLAS dot product reads the data once, as fast as memory allows.
-            actions["read"] = lambda flat=X.ravel(): flat @ flat
+            actions["read"] = partial(np.dot, X.ravel(), X.ravel())
         times = medians(actions)
         reads = f"{times['ours'] / times['read']:.1f}" if "read" in times else ""
         print(

@@ -1,14 +1,17 @@
 """Newton-MR: Hessian-free Newton steps from MINRES-QLP, on NumPy or CuPy."""
 
 from nmr_array import methods
+from nmr_array._derivatives import check_derivatives
 from nmr_array._files import load_data
 from nmr_array._minres_qlp import minres_qlp
 from nmr_array._result import Result
+from nmr_array._scipy import scipy_method
 from nmr_array._solve import solve
 from nmr_array._status import Status
 from nmr_array.backends.devices import DeviceError, DeviceFallbackWarning
 from nmr_array.problems.gaussian_mixture import GaussianMixture
 from nmr_array.problems.least_squares import SigmoidLeastSquares
+from nmr_array.problems.objective import Objective
 from nmr_array.problems.softmax import Softmax
 
 __version__ = "0.1.0"
@@ -25,4 +28,7 @@ __all__ = [
     "methods",
     "minres_qlp",
     "solve",
+    "check_derivatives",
+    "scipy_method",
+    "Objective",
 ]

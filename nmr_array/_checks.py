@@ -4,11 +4,17 @@ import math
 import numbers
 from typing import Any
 
-import array_api_compat as compat
 import numpy as np
 import scipy.sparse
 
-from nmr_array.backends.arrays import as_array, is_device_sparse, is_sparse, quiet_floats, to_numpy
+from nmr_array.backends.arrays import (
+    as_array,
+    is_device_sparse,
+    is_sparse,
+    namespace_of,
+    quiet_floats,
+    to_numpy,
+)
 from nmr_array.backends.devices import backend_of
 from nmr_array.backends.types import Array, DType
 
@@ -48,7 +54,7 @@ def is_single(array: Any) -> bool:
     dtype = array.dtype
     if isinstance(dtype, np.dtype):
         return dtype.kind == "f" and dtype.itemsize <= 4
-    return bool(dtype == compat.array_namespace(array).float32)
+    return bool(dtype == namespace_of(array).float32)
 
 
 def working_dtype(xp: Any, single: bool) -> DType:
@@ -68,13 +74,13 @@ def real_array(name: str, data: Any) -> Array:
     except (TypeError, ValueError) as error:
         raise type(error)(f"{name} must be a rectangular array of numbers: {error}") from None
     kinds = ("bool", "integral", "real floating")
-    if not compat.array_namespace(array).isdtype(array.dtype, kinds):
+    if not namespace_of(array).isdtype(array.dtype, kinds):
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
     return array
 
 
 def check_finite(name: str, array: Array) -> None:
-    xp = compat.array_namespace(array)
+    xp = namespace_of(array)
     if not xp.isdtype(array.dtype, "real floating") or 0 in array.shape:
         return
     # A sum takes one pass and no memory, but may overflow on its own.

@@ -8,16 +8,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from nmr_array._checks import check_flag, is_single, real_array, working_dtype
 from nmr_array.backends.arrays import converter_like, quiet_floats
 from nmr_array.backends.devices import select_backend
 from nmr_array.backends.portable import Backend
-from nmr_array.backends.types import Array, DType, Operator
-
-if TYPE_CHECKING:
-    from nmr_array.linalg.hessian_model import HessianModel
+from nmr_array.backends.types import Array, DType, Operator, RowHessian
 
 
 class Evaluation(ABC):
@@ -45,8 +42,8 @@ class Evaluation(ABC):
         """The problem at x = self.x + fraction·(other.x − self.x), if the two make that cheaper."""
         return None
 
-    def hessian_model(self) -> HessianModel | None:
-        """The structure of the Hessian, if it is a sum over the rows of a data matrix."""
+    def row_hessian(self) -> RowHessian | None:
+        """The Hessian's structure, if it is that of a softmax, for preconditioners to use."""
         return None
 
     def remark(self) -> str:

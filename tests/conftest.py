@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-_counts = None if cuda_sim.real_gpu_present() else cuda_sim.install(devices=2)
+_counts = cuda_sim.count_on_gpu() if cuda_sim.real_gpu_present() else cuda_sim.install(devices=2)
 
 settings.register_profile(
     "seeded",
@@ -19,7 +19,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def counts():
-    """The simulator's Counter of "launch", "d2h" and "h2d"; None on a real GPU."""
+    """A Counter of "launch", "d2h" and "h2d"."""
     return _counts
 
 

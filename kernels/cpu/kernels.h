@@ -37,13 +37,13 @@ struct Curvature {
 template <class T>
 struct Rows {
   // The sum over rows of weight·(log Σ exp z − z[label]), for z = logits + offsets. Null offsets
-  // are 0 and null weights 1; with null labels there is no z[label], and there are no slopes.
+  // are 0 and null weights 1; with offsets there is no z[label], and labels and slopes are null.
   static double log_sum_exp(Size n, Size m, const T* logits, const T* offsets, const Index* labels,
                             const T* row_weights, bool reference, T* probabilities, T* slopes);
   static double sigmoid_loss(Size n, const T* logits, const Index* targets, T* slopes, T* hessian,
                              T* gauss_newton);
   static double saturating_penalty(Size n, const T* x, T penalty, T* slope, T* curvature);
-  static void curve(Size n, Size m, const Curvature<T>& curvature, T* z);
+  static void curve(Size n, Size m, const Curvature<T>& curvature, const T* z, T* out);
 };
 
 // One pass over a data matrix A = X or [X 1], with V of m columns. It is one of:

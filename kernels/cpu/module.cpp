@@ -97,6 +97,7 @@ void bind_rows(nb::module_& module) {
        +[](In<T> logits, Maybe<In<T>> offsets, Maybe<In<Index>> labels, Maybe<In<T>> weights,
            bool reference, Out<T> probabilities, Maybe<Out<T>> slopes) {
          const auto [n, m] = shape_of(logits);
+         require(bool(labels) == bool(slopes) && !(labels && offsets), "labels and slopes, or offsets");
          require(m > 0, "at least one vector");
          const Unlocked unlocked;
          return R::log_sum_exp(n, m, logits.data(), sized(offsets, n * m), sized(labels, n),
@@ -116,12 +117,13 @@ void bind_rows(nb::module_& module) {
     return R::saturating_penalty(n, x.data(), penalty, sized(slope, n), sized(curvature, n));
   });
   bind(module, "curve",
-       +[](In<T> factors, Maybe<In<T>> weights, double diagonal, double outer, Out<T> z) {
-         const auto [n, m] = shape_of(z);
+       +[](In<T> factors, Maybe<In<T>> weights, double diagonal, double outer, In<T> z,
+           Out<T> out) {
+         const auto [n, m] = shape_of(factors);
          require(m > 0, "at least one vector");
          const Curvature<T> curvature{sized(factors, n * m), sized(weights, n), T(diagonal), T(outer)};
          const Unlocked unlocked;
-         R::curve(n, m, curvature, z.data());
+         R::curve(n, m, curvature, sized(z, n * m), sized(out, n * m));
        });
 }
 

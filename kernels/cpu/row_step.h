@@ -10,16 +10,27 @@ NMR_INLINE T weight_of(const Curvature<T>& curvature, Size row) {
   return curvature.row_weights ? curvature.row_weights[row] : T(1);
 }
 
-// Applies the row step to z, `count` vectors of W lanes, given this row's factors q.
+// The row step on m numbers, given the row's factors q: `count` vectors of W lanes, then the rest
+// one by one. out may be z.
 template <int W, class T>
-NMR_INLINE void curve_lanes(const Curvature<T>& curvature, T weight, const T* q, Size count, T* z) {
+NMR_INLINE void curve_row(const Curvature<T>& curvature, Size row, const T* q, Size count, Size m,
+                          const T* z, T* out) {
   Vec<T, W> products = {};
   for (Size k = 0; k < count; ++k) products += load<W>(q + k * W) * load<W>(z + k * W);
-  const T shared = weight * curvature.outer * sum_lanes<T, W>(products);
-  const T own = weight * curvature.diagonal;
+  T along = sum_lanes<T, W>(products);
+  for (Size c = count * W; c < m; ++c) along += q[c] * z[c];
+  const T weight = weight_of(curvature, row);
+  const T own = weight * curvature.diagonal, shared = weight * curvature.outer * along;
   for (Size k = 0; k < count; ++k) {
-    store(z + k * W, load<W>(q + k * W) * (own * load<W>(z + k * W) + shared));
+    store(out + k * W, load<W>(q + k * W) * (own * load<W>(z + k * W) + shared));
   }
+  for (Size c = count * W; c < m; ++c) out[c] = q[c] * (own * z[c] + shared);
+}
+
+template <class T>
+NMR_INLINE void curve_unpadded(const Curvature<T>& curvature, Size row, Size m, const T* z, T* out) {
+  constexpr int W = 16 / sizeof(T);  // short vectors leave a short rest
+  curve_row<W>(curvature, row, curvature.factors + row * m, m / W, m, z + row * m, out + row * m);
 }
 
 // The row step for z padded with zeros to whole vectors. The padding is left holding junk.
@@ -33,7 +44,7 @@ NMR_INLINE void curve_padded(const Curvature<T>& curvature, Size row, Size rows,
     std::fill(std::copy_n(q, m, spare), spare + count * W, T(0));
     q = spare;
   }
-  curve_lanes<W>(curvature, weight_of(curvature, row), q, count, z);
+  curve_row<W>(curvature, row, q, count, count * W, z, z);
 }
 
 template <class T>

@@ -1,52 +1,13 @@
 // The losses: what each problem does to one row of logits.
 #include <cmath>
 
+#include "elementary.h"
 #include "row_step.h"
 
 namespace nmr {
 namespace {
 
 constexpr Size kPieceEntries = 1 << 13;
-constexpr Size kStripRows = 64;
-
-template <class T>
-struct ExpConstants;
-template <>
-struct ExpConstants<double> {
-  using Bits = std::uint64_t;
-  static constexpr int kDegree = 13, kMantissa = 52, kBias = 1023;
-  static constexpr double kLeast = -708, kLn2High = 0x1.62e42feep-1, kLn2Low = 0x1.a39ef35793c76p-33;
-};
-template <>
-struct ExpConstants<float> {
-  using Bits = std::uint32_t;
-  static constexpr int kDegree = 7, kMantissa = 23, kBias = 127;
-  static constexpr float kLeast = -87, kLn2High = 0x1.62e4p-1f, kLn2Low = 0x1.7f7d1cp-20f;
-};
-
-template <class T>
-constexpr T inverse_factorial(int k) {
-  double factorial = 1;
-  for (int i = 2; i <= k; ++i) factorial *= i;
-  return T(1 / factorial);
-}
-
-// exp(x) = 2ᵏ·exp(r) with |r| ≤ ½ log 2, for x ≤ 0 or NaN. What would be denormal is 0.
-template <class T>
-NMR_INLINE Vec<T> exp_nonpositive(Vec<T> x) {
-  using E = ExpConstants<T>;
-  using Bits = Vec<typename E::Bits, kLanes<T>>;
-  // Adding this rounds to an integer, and leaves it in the low bits.
-  constexpr T kRound = T(typename E::Bits(3) << (E::kMantissa - 1));
-  const Vec<T> shifted = x * T(1.4426950408889634) + kRound;
-  const Vec<T> k = shifted - kRound;
-  const Vec<T> r = (x - k * E::kLn2High) - k * E::kLn2Low;
-  Vec<T> series = {};
-  NMR_UNROLL
-  for (int term = E::kDegree; term >= 0; --term) series = series * r + inverse_factorial<T>(term);
-  const Vec<T> power = (Vec<T>)(((Bits)shifted + E::kBias) << E::kMantissa);
-  return (Vec<T>)((Bits)(series * power) & ~(Bits)(x < E::kLeast));
-}
 
 template <class T>
 void exp_in_place(T* values, Size count) {
@@ -62,6 +23,7 @@ void exp_in_place(T* values, Size count) {
 
 template <class T>
 struct LogSumExp {
+  static constexpr int W = kLanes<T>;
   Size m;
   const T *logits, *offsets;
   const Index* labels;
@@ -69,58 +31,71 @@ struct LogSumExp {
   bool reference;
   T *probabilities, *slopes;
 
-  // Rows go a strip at a time, so that the exponentials are taken in whole vectors whatever m is.
-  // M is m, if that is small enough to unroll, or else 0.
-  template <int M>
-  double strip(Size first, Size count) const {
-    const Size width = M ? M : m;
-    T losses[kStripRows], references[kStripRows];
-    for (Size r = 0; r < count; ++r) {
-      const Size row = first + r;
-      const T* z = logits + row * width;
-      T* p = probabilities + row * width;
-      if (offsets) {
-        for (Size c = 0; c < width; ++c) p[c] = z[c] + offsets[row * width + c];
-        z = p;
-      }
-      T top = reference ? T(0) : z[0];
-      for (Size c = 0; c < width; ++c) top = z[c] > top ? z[c] : top;
-      losses[r] = labels && labels[row] < width ? top - z[labels[row]] : top;
-      references[r] = -top;
-      for (Size c = 0; c < width; ++c) p[c] = z[c] - top;
+  // Up to W rows, one to a lane, so that the vectors are full whatever m is.
+  NMR_INLINE double group(Size first, int count) const {
+    Size starts[W];  // spare lanes repeat the last row
+    NMR_UNROLL
+    for (int lane = 0; lane < W; ++lane) starts[lane] = (first + std::min(lane, count - 1)) * m;
+    auto gather = [&](const T* table, Size c) __attribute__((always_inline)) {
+      Vec<T> column;
+      NMR_UNROLL
+      for (int lane = 0; lane < W; ++lane) column[lane] = table[starts[lane] + c];
+      return column;
+    };
+    auto logit = [&](Size c) __attribute__((always_inline)) {
+      return offsets ? gather(logits, c) + gather(offsets, c) : gather(logits, c);
+    };
+    const Vec<T> zero = {}, one = zero + T(1);
+    Vec<T> top = reference ? zero : logit(0);
+    for (Size c = 0; c < m; ++c) {
+      const Vec<T> z = logit(c);
+      top = select<T>(z > top, z, top);
     }
-    exp_in_place(probabilities + first * width, count * width);
-    if (reference) exp_in_place(references, count);
+
+    // Leaving out the largest term, a 1, keeps the tiny loss of a confident row.
+    Vec<T> ones = zero, rest = zero;
+    auto add_term = [&](Vec<T> z) __attribute__((always_inline)) {
+      const Vec<T> term = exp_nonpositive<T>(z - top), whole = select<T>(term == one, one, zero);
+      ones += whole;
+      rest += term - whole;
+      return term;
+    };
+    if (reference) add_term(zero);
+    for (Size c = 0; c < m; ++c) {
+      const Vec<T> term = add_term(logit(c));
+      NMR_UNROLL
+      for (int lane = 0; lane < W; ++lane) probabilities[starts[lane] + c] = term[lane];
+    }
+    rest += ones - one;
+    const Vec<T> inverse = one / (one + rest), log_sum = log1p_nonnegative<T>(rest);
     double total = 0;
-    for (Size r = 0; r < count; ++r) {
-      total += finish(first + r, width, losses[r], reference ? references[r] : T(0));
+    for (int lane = 0; lane < count; ++lane) {
+      total += finish(first + lane, top[lane], rest[lane], inverse[lane], log_sum[lane]);
     }
     return total;
   }
 
-  NMR_INLINE double finish(Size row, Size width, T loss, T of_reference) const {
-    T* p = probabilities + row * width;
-    // Leaving out the largest term, a 1, keeps the tiny loss of a confident row. No term exceeds
-    // 1, so truncation finds the ones without a branch; std::min keeps NaN from it.
-    auto is_one = [](T term) { return int(std::min(T(1), term)); };
-    int ones = is_one(of_reference);
-    T rest = of_reference - T(ones);
-    for (Size c = 0; c < width; ++c) {
-      const int one = is_one(p[c]);
-      ones += one;
-      rest += p[c] - T(one);
-    }
-    rest += T(ones - 1);
-    const T inverse = 1 / (1 + rest), weight = row_weights ? row_weights[row] : T(1);
-    const Size label = labels ? labels[row] : width;
+  NMR_INLINE double finish(Size row, T top, T rest, T inverse, T log_sum) const {
+    constexpr int kShort = 16 / sizeof(T);
+    T *p = probabilities + row * m, *slope = slopes ? slopes + row * m : nullptr;
+    const T weight = row_weights ? row_weights[row] : T(1);
+    const Size label = labels ? labels[row] : m;
     // p − 1 would cancel for a confident row; minus the sum of the other classes does not.
-    const T others = label < width ? rest + (1 - p[label]) : T(0);
-    for (Size c = 0; c < width; ++c) p[c] *= inverse;
-    if (slopes) {
-      for (Size c = 0; c < width; ++c) slopes[row * width + c] = weight * p[c];
-      if (label < width) slopes[row * width + label] = -weight * others * inverse;
+    const T others = label < m ? rest + (1 - p[label]) : T(0);
+    auto normalise = [&](auto lanes, Size c) __attribute__((always_inline)) {
+      const auto share = inverse * load<lanes>(p + c);
+      store(p + c, share);
+      if (slope) store(slope + c, weight * share);
+    };
+    Size c = 0;
+    for (; c + kShort <= m; c += kShort) normalise(std::integral_constant<int, kShort>{}, c);
+    NMR_UNROLL
+    for (int k = 0; k < kShort - 1; ++k) {
+      if (c + k < m) normalise(std::integral_constant<int, 1>{}, c + k);
     }
-    return double(weight) * (double(loss) + std::log1p(rest));
+    if (label == m) return double(weight) * (double(top) + log_sum);
+    slope[label] = -weight * others * inverse;
+    return double(weight) * (double(top - logits[row * m + label]) + log_sum);
   }
 };
 
@@ -129,16 +104,12 @@ struct LogSumExp {
 template <class T>
 double Rows<T>::log_sum_exp(Size n, Size m, const T* logits, const T* offsets, const Index* labels,
                             const T* row_weights, bool reference, T* probabilities, T* slopes) {
-  constexpr int kUnrolled = 4;
-  const LogSumExp<T> loss{m, logits, offsets, labels, row_weights, reference, probabilities, slopes};
-  return sum_pieces(n, ceil_div(kPieceEntries, m), [&](Size first, Size last) {
+  return sum_pieces(n, ceil_div(kPieceEntries, m * kLanes<T>) * kLanes<T>, [=](Size first, Size last) {
+    const LogSumExp<T> loss{m, logits, offsets, labels, row_weights, reference, probabilities, slopes};
     double total = 0;
-    with_constant<kUnrolled + 1>(std::min<Size>(m, kUnrolled + 1), [&](auto width) {
-      constexpr int M = width <= kUnrolled ? width() : 0;
-      for (Size row = first; row < last; row += kStripRows) {
-        total += loss.template strip<M>(row, std::min(kStripRows, last - row));
-      }
-    });
+    for (Size row = first; row < last; row += kLanes<T>) {
+      total += loss.group(row, std::min<Size>(kLanes<T>, last - row));
+    }
     return total;
   });
 }
@@ -182,12 +153,9 @@ double Rows<T>::saturating_penalty(Size n, const T* x, T penalty, T* slope, T* c
 }
 
 template <class T>
-void Rows<T>::curve(Size n, Size m, const Curvature<T>& curvature, T* z) {
+void Rows<T>::curve(Size n, Size m, const Curvature<T>& curvature, const T* z, T* out) {
   for_pieces(n, ceil_div(kPieceEntries, m), [&](Size first, Size last) {
-    for (Size row = first; row < last; ++row) {
-      const T* q = curvature.factors + row * m;
-      curve_lanes<1>(curvature, weight_of(curvature, row), q, m, z + row * m);
-    }
+    for (Size row = first; row < last; ++row) curve_unpadded(curvature, row, m, z, out);
   });
 }
 

@@ -1,4 +1,6 @@
 // Passes over CSR data. The m numbers of a row of V lie together, and are held in registers.
+#include <atomic>
+
 #include "row_step.h"
 
 namespace nmr {
@@ -8,7 +10,7 @@ constexpr int kMostRegisters = 8;     // for the sums of one tile of a row
 constexpr Size kTaskWork = 1 << 17;   // entries × vectors
 constexpr Size kSegment = 1 << 11;    // entries summed in one chain, which bounds the rounding
 constexpr Size kRowCost = 4;          // a row's fixed work, in entries
-constexpr Size kLookAhead = 12;       // entries between a prefetch and its use
+constexpr Size kLookAhead = 16;       // entries between a prefetch and its use
 
 // A row of m numbers is covered by `tiles` tiles of N vectors of W lanes.
 template <class T, int W, int N>
@@ -39,15 +41,11 @@ NMR_INLINE void gather(const Csr<T>& x, Size first, Size last, const T* table, S
                        Size tail, Vec<T, W> (&sums)[N]) {
   const Index* indices = x.indices;
   const T* values = x.values;
-  [[maybe_unused]] const Size last_entry = x.starts[x.rows] - 1;
+  const Index* ahead = indices + (last + kLookAhead <= x.starts[x.rows] ? kLookAhead : 0);
   auto add = [&](Size entry, Vec<T, W>(&to)[N]) __attribute__((always_inline)) {
+    // The first line is enough: the hardware fetches its neighbours.
     if constexpr (Prefetch && W * N * sizeof(T) >= kCacheLine / 2) {
-      const T* ahead = table + indices[std::min(entry + kLookAhead, last_entry)] * stride;
-      NMR_UNROLL
-      for (int lane = 0; lane < W * N; lane += kCacheLine / sizeof(T)) {
-        __builtin_prefetch(ahead + lane);
-      }
-      __builtin_prefetch(ahead + tail + W - 1);
+      __builtin_prefetch(table + ahead[entry] * stride);
     }
     const T* row = table + indices[entry] * stride;
     const T value = values[entry];
@@ -130,9 +128,21 @@ void scatter_rows(const Csr<T> x, const Pass<T> pass, Tiling<T, W, N> tiling, Si
         NMR_UNROLL
         for (int k = 0; k < N; ++k) store(to + k * W, load<W>(to + k * W) + value * u[k]);
       };
-      for (Size entry = begin; entry < end; ++entry) {
-        add(table + x.indices[entry] * stride + tile, x.values[entry]);
-      }
+      // Where loads may not pass a store whose address is unknown, as under the Spectre
+      // mitigations, reading the indices a batch at a time keeps the entries from queueing.
+      Size entry = begin;
+      auto add_batch = [&](auto size) __attribute__((always_inline)) {
+        constexpr int kBatch = size;
+        T* targets[kBatch];
+        NMR_UNROLL
+        for (int k = 0; k < kBatch; ++k) targets[k] = table + x.indices[entry + k] * stride + tile;
+        std::atomic_signal_fence(std::memory_order_seq_cst);
+        NMR_UNROLL
+        for (int k = 0; k < kBatch; ++k) add(targets[k], x.values[entry + k]);
+        entry += kBatch;
+      };
+      while (entry + 6 <= end) add_batch(std::integral_constant<int, 6>{});
+      while (entry < end) add_batch(std::integral_constant<int, 1>{});
       add(table + intercept + tile, T(1));
     }
   }
@@ -171,15 +181,12 @@ void gather_forward(const Csr<T> x, const Pass<T> pass, Tiling<T, W, N> tiling, 
   parallel(tasks, thread_count(), [&](Size task, int) {
     const Size last = first_row(x, task + 1, tasks);
     for (Size row = first_row(x, task, tasks); row < last; ++row) {
-      const T weight = weight_of(pass.curvature, row);
-      if (weight == 0) {
+      if (weight_of(pass.curvature, row) == 0) {
         std::fill_n(z + row * m, m, T(0));
         continue;
       }
       gather_row(x, row, tiling, pass.v, m, z + row * m, intercept);
-      if (!pass.logits) {
-        curve_lanes<1>(pass.curvature, weight, pass.curvature.factors + row * m, m, z + row * m);
-      }
+      if (!pass.logits) curve_unpadded(pass.curvature, row, m, z, z);
     }
   });
 }

@@ -3,13 +3,29 @@
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import array_api_compat as compat
+import array_api_compat.numpy as numpy_namespace
 import numpy as np
 import scipy.sparse
 
 from nmr_array.backends.types import Array
+
+
+def _is_from(library: str, kind: str, array: Any) -> bool:
+    # An entry of None in sys.modules is the usual way to block an import.
+    return isinstance(array, getattr(sys.modules.get(library), kind, ()))
+
+
+is_cupy = partial(_is_from, "cupy", "ndarray")
+is_torch = partial(_is_from, "torch", "Tensor")
+is_jax = partial(_is_from, "jax", "Array")
+
+
+def namespace_of(array: Array) -> Any:
+    return numpy_namespace if isinstance(array, np.ndarray) else compat.array_namespace(array)
 
 
 def is_device_sparse(matrix: Any) -> bool:
@@ -24,9 +40,7 @@ def is_sparse(matrix: Any) -> bool:
 def is_standard(array: Any) -> bool:
     """Whether this is a writable array API array of a library other than NumPy and CuPy."""
     return hasattr(array, "__array_namespace__") and not (
-        isinstance(array, np.ndarray | np.generic)
-        or compat.is_cupy_array(array)
-        or compat.is_jax_array(array)
+        isinstance(array, np.ndarray | np.generic) or is_cupy(array) or is_jax(array)
     )
 
 
@@ -34,9 +48,9 @@ def gpu_index(array: Any) -> int | None:
     """The number of the CUDA device that holds a dense or sparse array, if one does."""
     if is_device_sparse(array):
         array = array.data
-    if compat.is_cupy_array(array):
+    if is_cupy(array):
         return int(array.device.id)
-    if compat.is_torch_array(array) or compat.is_jax_array(array):
+    if is_torch(array) or is_jax(array):
         kind, index = array.__dlpack_device__()
         return int(index) if kind == _DLPACK_CUDA else None
     return None
@@ -47,9 +61,9 @@ _DLPACK_CUDA = 2
 
 def to_numpy(array: Any) -> np.ndarray:
     """Any dense array on the host. It may share the input's memory."""
-    if compat.is_cupy_array(array):
+    if is_cupy(array):
         return np.asarray(array.get())
-    if compat.is_torch_array(array):
+    if is_torch(array):
         return np.asarray(array.detach().cpu().numpy())
     if is_standard(array):
         host = compat.array_namespace(array).empty(0).device
@@ -59,12 +73,12 @@ def to_numpy(array: Any) -> np.ndarray:
 
 def as_array(data: Any) -> Array:
     """Users' dense data as an array of a kind that a back end works on, where it lies."""
-    if compat.is_cupy_array(data) or is_standard(data):
+    if is_cupy(data) or is_standard(data):
         return data
     if gpu_index(data) is not None:
         import cupy
 
-        return cupy.from_dlpack(data.detach() if compat.is_torch_array(data) else data)
+        return cupy.from_dlpack(data.detach() if is_torch(data) else data)
     return to_numpy(data)
 
 
@@ -72,7 +86,7 @@ def converter_like(example: Any) -> Callable[[Array], Array]:
     """A function that gives an array the kind and device of `example`, copying only if it must."""
     if is_device_sparse(example):
         example = example.data
-    if compat.is_cupy_array(example):
+    if is_cupy(example):
         gpu = example.device
 
         def to_cupy(array: Array) -> Array:
@@ -80,12 +94,12 @@ def converter_like(example: Any) -> Callable[[Array], Array]:
                 return sys.modules["cupy"].asarray(as_array(array))
 
         return to_cupy
-    if not (is_standard(example) or compat.is_torch_array(example) or compat.is_jax_array(example)):
+    if not (is_standard(example) or is_torch(example) or is_jax(example)):
         return to_numpy
     xp, device = compat.array_namespace(example), compat.device(example)
 
     def to_namespace(array: Array) -> Array:
-        if compat.is_cupy_array(array) and gpu_index(example) is not None:
+        if is_cupy(array) and gpu_index(example) is not None:
             return compat.to_device(xp.from_dlpack(array), device)
         return xp.asarray(array if is_standard(array) else to_numpy(array), device=device)
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nmr_array.backends import rows
-from nmr_array.backends.arrays import is_sparse
+from nmr_array.backends.arrays import is_sparse, to_numpy
 from nmr_array.backends.types import Array, Curvature, DType, Ridge
 
 if TYPE_CHECKING:
@@ -19,9 +19,6 @@ if TYPE_CHECKING:
 
 class Design(ABC):
     """A = X, or [X 1] with an intercept. V is flat: `width` rows of `vectors` numbers each."""
-
-    # Whether a product costs less when some row weights are 0.
-    skips_rows = False
 
     def __init__(
         self, backend: Backend, shape: tuple[int, int], dtype: DType, intercept: bool, entries: int
@@ -96,3 +93,20 @@ class MatrixDesign(Design):
         if is_sparse(self.matrix):
             return self.matrix[numbers].toarray()
         return self.backend.xp.take(self.matrix, numbers, axis=0)
+
+
+class HostMatrix:
+    """A SciPy matrix for an array library with no sparse type: products go through the host."""
+
+    def __init__(self, backend: Backend, matrix: Any) -> None:
+        self.backend = backend
+        self.matrix = matrix
+        self.shape = matrix.shape
+        self.dtype = getattr(backend.xp, matrix.dtype.name)
+
+    @property
+    def T(self) -> HostMatrix:
+        return HostMatrix(self.backend, self.matrix.T)
+
+    def __matmul__(self, other: Array) -> Array:
+        return self.backend.asarray(self.matrix @ to_numpy(other))

@@ -9,14 +9,16 @@ import math
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
+import array_api_compat.numpy as numpy_namespace
 import numpy as np
 import scipy.sparse
 
 from nmr_array.backends import mixture, rows
 from nmr_array.backends.arrays import to_numpy
-from nmr_array.backends.design import Design, MatrixDesign
+from nmr_array.backends.design import Design, HostMatrix, MatrixDesign
 from nmr_array.backends.types import (
     Array,
+    Curvature,
     DType,
     LanczosSums,
     MixtureMap,
@@ -37,6 +39,8 @@ class Backend:
     """A device, its array namespace, and the operations on it."""
 
     kernels = False
+    # When several processes run one solve in step, whether this is the one that decides.
+    leads = True
 
     def __init__(self, xp: Any, device: Any, name: str = "cpu") -> None:
         self.xp = xp
@@ -62,6 +66,10 @@ class Backend:
         """Whether `flag` is true in any of the processes that run this solve."""
         return flag
 
+    def total(self, array: Array) -> Array:
+        """A host or device array summed, in place, over the processes that run this solve."""
+        return array
+
     # Arrays
 
     def asarray(self, array: Array, dtype: DType | None = None) -> Array:
@@ -85,7 +93,7 @@ class Backend:
 
     def sparse_matrix(self, matrix: scipy.sparse.csr_array) -> Any:
         """A canonical host matrix as one that multiplies this device's arrays."""
-        return matrix
+        return matrix if self.xp is numpy_namespace else HostMatrix(self, matrix)
 
     def design(self, matrix: Any, dtype: DType, intercept: bool) -> Design:
         """Lay out checked data, a dense array of any kind or a canonical host CSR matrix.
@@ -233,6 +241,11 @@ class Backend:
     ) -> SigmoidTerms:
         """Σ(target − σ(logit))² + penalty·Σx²/(1 + x²). `targets` are int32, 0 or 1."""
         return rows.sigmoid_terms(self.xp, logits, targets, x, penalty)
+
+    def curve(self, curvature: Curvature, v: Array, out: Array) -> None:
+        """The row step of a product on its own, for flat v and out of the factors' size."""
+        z = self.xp.reshape(self.copy(v), curvature.factors.shape)
+        out[...] = self.xp.reshape(rows.curve(self.xp, curvature, z), (-1,))
 
     # The mixture's p×p products. Its x is K − 1 weight logits, then the K means.
 

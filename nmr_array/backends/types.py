@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+if TYPE_CHECKING:
+    from nmr_array.backends.design import Design
 
 # NumPy, CuPy and other array API arrays have no static type in common.
 Array: TypeAlias = Any
@@ -28,6 +31,20 @@ class Curvature:
     diagonal: float
     outer: float
     row_weights: Array | None = None  # (rows,); kernels may skip a row of weight 0
+
+
+class RowHessian(NamedTuple):
+    """H = Σᵢ wᵢ·aᵢaᵢᵀ ⊗ (diag qᵢ − qᵢqᵢᵀ) + l2·I, with no l2 on the intercepts.
+
+    Under MPI the rows are this process's share, and `l2` is that of the whole problem.
+    """
+
+    design: "Design"
+    probabilities: Array
+    row_weights: Array | None
+    l2: float
+    # Each qᵢ sums to 1, so adding one vector to every class changes only the penalty.
+    sums_to_one: bool
 
 
 class LanczosSums(NamedTuple):

@@ -2,19 +2,30 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 from nmr_array.methods.line import MAX_TRIALS, Line, stalled
 from nmr_array.methods.oracle import Iterate
 
 SUFFICIENT_DECREASE = 1e-4
+# A parabola needs values well clear of rounding, and is not worth a trial if it puts the minimum
+# this near the whole step.
+_CLEAR_CHANGE = 10
+_NEAR_ENOUGH = (0.75, 1.25)
+_FAR_SHORT = 2.0
+_SHARPEST_CUT = 0.1
 
 
 def backtrack(
-    line: Line, accepts: Callable[[float, Iterate], bool], merit: str, alpha: float = 1.0
+    line: Line,
+    accepts: Callable[[float, Iterate], bool],
+    merit: str,
+    alpha: float = 1.0,
+    first: Iterate | None = None,
 ) -> tuple[float, Iterate]:
-    """Halve the step until a finite point is accepted."""
+    """Halve the step until a finite point is accepted. `first` is the point at `alpha`, if known."""
     for _ in range(MAX_TRIALS):
-        trial = line.at(alpha)
+        trial, first = first or line.at(alpha), None
         if math.isfinite(trial.value) and accepts(alpha, trial) and trial.is_finite:
             return alpha, trial
         alpha /= 2
@@ -33,9 +44,11 @@ def lowers_value(line: Line, slope: float, alpha: float, trial: Iterate) -> bool
     return trial.grad_norm < origin.grad_norm or abs(line.slope(trial)) < 0.5 * abs(slope)
 
 
-def armijo_on_value(line: Line, slope: float, alpha: float = 1.0) -> tuple[float, Iterate]:
+def armijo_on_value(
+    line: Line, slope: float, alpha: float = 1.0, first: Iterate | None = None
+) -> tuple[float, Iterate]:
     """`slope` is ⟨g, p⟩, which is negative."""
-    return backtrack(line, lambda size, trial: lowers_value(line, slope, size, trial), "f", alpha)
+    return backtrack(line, partial(lowers_value, line, slope), "f", alpha, first)
 
 
 def armijo_on_gradient(
@@ -53,3 +66,34 @@ def armijo_on_gradient(
         return ratio < 1 and ratio**2 <= 1 - 2 * SUFFICIENT_DECREASE * alpha * descent
 
     return backtrack(line, accepts, "‖g‖")
+
+
+def minimise_along(line: Line, slope: float) -> tuple[float, Iterate]:
+    """Armijo's rule on a convex f, after a few values have brought the step near its minimum."""
+    origin = line.origin
+    clear = _CLEAR_CHANGE * origin.value_noise
+
+    def parabola(size: float, trial: Iterate) -> float:
+        """The minimum that this trial suggests, as a multiple of its size."""
+        bend = trial.value - origin.value - size * slope
+        return -size * slope / (2 * bend) if bend > 0 else math.inf
+
+    alpha, best = 1.0, line.at(1.0)
+    while not best.value <= origin.value + clear and line.moves(alpha):
+        alpha *= (
+            max(parabola(alpha, best), _SHARPEST_CUT) if best.value < math.inf else _SHARPEST_CUT
+        )
+        best = line.at(alpha)
+    guess = parabola(alpha, best)
+    if best.value < origin.value - clear and not _NEAR_ENOUGH[0] < guess < _NEAR_ENOUGH[1]:
+        for _ in range(MAX_TRIALS):
+            size = alpha * min(guess, 2.0)
+            trial = line.at(size)
+            if not -math.inf < trial.value < best.value - origin.value_noise:
+                break
+            alpha, best = size, trial
+            # A convex f flattens out, so where the parabola falls well short, go on until f turns.
+            if guess < _FAR_SHORT:
+                break
+            guess = 2.0
+    return armijo_on_value(line, slope, alpha, best)

@@ -31,8 +31,8 @@ class Line:
         x = self.oracle.backend.combine((1.0, self.origin.x), (alpha, self.direction))
         if self._anchor is not None:
             size, anchor = self._anchor
-            # Far beyond the anchor, its rounding would be magnified.
-            if alpha <= 8 * size and math.isfinite(anchor.value):
+            # Beyond twice the anchor, the origin's rounding would grow from step to step.
+            if alpha <= 2 * size and math.isfinite(anchor.value):
                 evaluation = self.origin.evaluation.toward(anchor.evaluation, alpha / size, x)
                 if evaluation is not None:
                     return Iterate(self.oracle, evaluation)

@@ -1,6 +1,7 @@
 """From `solve`'s `method` argument to settings."""
 
 from nmr_array import methods
+from nmr_array.methods.auto import ConvexAuto
 from nmr_array.methods.base import Method
 
 METHODS: dict[str, type[Method]] = {
@@ -20,4 +21,4 @@ def resolve(method: str | Method, convex: bool) -> Method:
         raise ValueError(f"method must be one of {', '.join(map(repr, NAMES))}, not {method!r}")
     if method != "auto":
         return METHODS[method]()
-    return METHODS["newton-mr" if convex else "newton-mr-nonconvex"]()
+    return ConvexAuto() if convex else methods.NewtonMRNonconvex()

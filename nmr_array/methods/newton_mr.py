@@ -13,7 +13,10 @@ from nmr_array.methods.armijo import armijo_on_gradient, armijo_on_value
 from nmr_array.methods.base import Method, Step, Stepper
 from nmr_array.methods.line import Line
 from nmr_array.methods.oracle import Iterate, Oracle
-from nmr_array.methods.preconditioning import check_preconditioner, preconditioner_source
+from nmr_array.methods.preconditioning import Preconditioning, check_preconditioner
+
+# A loose least-squares test would end the inner solves of ill-conditioned problems too soon.
+_RANK_TOL = 1e-10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,13 +88,18 @@ class _Inexact(Stepper):
     def __init__(self, oracle: Oracle, settings: NewtonMR) -> None:
         super().__init__(oracle)
         self.settings = settings
-        self.preconditioner_at = preconditioner_source(oracle, settings.preconditioner)
+        self.preconditioning = Preconditioning(oracle, settings.preconditioner)
 
     def step(self, point: Iterate) -> Step:
-        precondition = self.preconditioner_at(point)
+        precondition = self.preconditioning.at(point)
         direction, ending, residual, products = self._direction(point, precondition)
-        check_inner_ending(ending)
-        _check_descent(residual)
+        if builder := self.preconditioning.builder:
+            # Ours are singular by design, and may leave MINRES nothing to do.
+            check_inner_ending(None if ending is Ending.INDEFINITE_PRECONDITIONER else ending)
+            builder.add_mean_step(point.x, direction)
+        else:
+            check_inner_ending(ending)
+            _check_descent(residual)
         line = Line(point, direction)
         if precondition is None:
             size, trial = armijo_on_gradient(line, residual, lambda at: at.grad_norm)
@@ -115,6 +123,7 @@ class _Inexact(Stepper):
             sign=-1.0,
             precondition=precondition,
             range_restricted=settings.range_restricted,
+            rank_tol=max(_RANK_TOL, self.oracle.epsilon),
         )
         ending = minres.run(settings.inner_rtol, settings.max_inner or math.inf)
         return minres.solution(), ending, minres.relative_residual, minres.products

@@ -22,7 +22,7 @@ from nmr_array.backends.arrays import converter_like, is_device_sparse, is_spars
 from nmr_array.backends.design import Design
 from nmr_array.backends.devices import backend_of
 from nmr_array.backends.portable import Backend
-from nmr_array.backends.types import Array, Curvature, Operator, SoftmaxTerms
+from nmr_array.backends.types import Array, Curvature, Operator, RowHessian, SoftmaxTerms
 from nmr_array.problems.data_problem import DataProblem, LinearEvaluation
 
 
@@ -182,12 +182,14 @@ class _SoftmaxEvaluation(LinearEvaluation):
     def grad(self) -> Array:
         return self.pull_back(self.terms.slopes, self.problem._l2)
 
-    @property
-    def curvature(self) -> Curvature:
-        return Curvature(self.terms.probabilities, 1.0, -1.0, self.problem._data.row_weights)
-
     def hessian(self) -> Operator:
-        return partial(self.design.product, self.curvature, self.problem._l2)
+        curvature = Curvature(self.terms.probabilities, 1.0, -1.0, self.problem._data.row_weights)
+        return partial(self.design.product, curvature, self.problem._l2)
+
+    def row_hessian(self) -> RowHessian:
+        problem, probabilities = self.problem, self.terms.probabilities
+        weights = problem._data.row_weights
+        return RowHessian(self.design, probabilities, weights, problem._l2, not problem._reference)
 
     def gauss_newton(self) -> Operator:
         return self.hessian()

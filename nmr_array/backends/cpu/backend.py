@@ -9,7 +9,7 @@ import numpy as np
 from nmr_array.backends.cpu.design import lay_out
 from nmr_array.backends.design import Design
 from nmr_array.backends.portable import Backend
-from nmr_array.backends.types import Array, DType, Rescale, SigmoidTerms, SoftmaxTerms
+from nmr_array.backends.types import Array, Curvature, DType, Rescale, SigmoidTerms, SoftmaxTerms
 
 
 class CpuBackend(Backend):
@@ -51,6 +51,11 @@ class CpuBackend(Backend):
         self.module.update(v, older, old, x, [float(n) for n in numbers], float(step), *rescale)
 
     minres_update = qlp_update = _update
+
+    def curve(self, curvature: Curvature, v: Array, out: Array) -> None:
+        self.module.curve(
+            curvature.factors, curvature.row_weights, curvature.diagonal, curvature.outer, v, out
+        )
 
     def softmax_terms(
         self,

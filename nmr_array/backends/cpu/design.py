@@ -83,7 +83,6 @@ def lay_out(backend: CpuBackend, matrix: Any, dtype: DType, intercept: bool) -> 
 
 class _KernelDesign(Design):
     backend: CpuBackend
-    skips_rows = True
 
     @abstractmethod
     def _run(self, arguments: _Pass) -> None: ...
@@ -132,9 +131,9 @@ class DenseDesign(_KernelDesign):
             arguments.logits[...] = rows
             return
         if arguments.factors is not None:
-            self.backend.module.curve(
-                arguments.factors, arguments.row_weights, arguments.diagonal, arguments.outer, rows
-            )
+            factors, weights = arguments.factors, arguments.row_weights
+            curvature = Curvature(factors, arguments.diagonal, arguments.outer, weights)
+            self.backend.curve(curvature, rows, rows)
         ridge = arguments.ridge if arguments.ridge_vector is None else arguments.ridge_vector
         self.plain.adjoint(rows, ridge, arguments.v, arguments.out)
 

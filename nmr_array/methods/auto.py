@@ -1,0 +1,198 @@
+"""`"auto"` for convex problems: MINRES steps, judged by f, with whatever makes them cheap.
+
+Nothing here is public, and any of it may change between releases.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from nmr_array._status import Halt, Status
+from nmr_array.backends.types import Array, DType, Operator, RowHessian
+from nmr_array.linalg.minres import Ending, Minres
+from nmr_array.linalg.sketch import Sketch
+from nmr_array.methods.armijo import minimise_along
+from nmr_array.methods.base import Method, Step, Stepper
+from nmr_array.methods.line import Line
+from nmr_array.methods.newton_mr import check_inner_ending
+from nmr_array.methods.oracle import Iterate, Oracle
+from nmr_array.methods.preconditioning import Builder
+from nmr_array.methods.refresh import FEW_ITERATIONS, Refresh
+from nmr_array.methods.rounding import first_length
+
+# The inner tolerance tightens for as long as whole steps succeed.
+_LOOSEST, _TIGHTEST, _TIGHTEN = 0.3, 0.05, 0.6
+_MOST_INNER = 250
+# Products in float32 lose about ε·√condition, and a factor's least pivot is about 1/condition.
+_LEAST_SINGLE_PIVOT = 1e-7
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConvexAuto(Method):
+    _name = "newton-mr"
+
+    def _begin(self, oracle: Oracle) -> Stepper:
+        return _Convex(oracle)
+
+
+class _Direction(NamedTuple):
+    vector: Array
+    ending: Ending | None = None
+    products: int = 0
+
+
+class _Convex(Stepper):
+    """Steps for any convex problem. A softmax Hessian brings in `_Shortcuts`."""
+
+    def __init__(self, oracle: Oracle) -> None:
+        super().__init__(oracle)
+        self.inner_rtol = _LOOSEST
+        self.least_inner: float = FEW_ITERATIONS
+        self.shortcuts: _Shortcuts | None = None
+
+    def step(self, point: Iterate) -> Step:
+        hessian = point.evaluation.row_hessian()
+        if hessian is None:
+            direction = self.solve(point, point.hessian(), point.x.dtype, _MOST_INNER)
+            return self.search(point, direction)[0]
+        if self.shortcuts is None:
+            self.shortcuts = _Shortcuts(self, hessian)
+            if point.value > 2 * self.oracle.problem._value_scale():
+                # Far out, f is all but piecewise linear and Newton steps crawl; x = 0 is better.
+                return self.search(point, _Direction(self.backend.combine((-1.0, point.x))))[0]
+        return self.shortcuts.step(point, hessian)
+
+    def solve(
+        self,
+        point: Iterate,
+        operator: Operator,
+        dtype: DType,
+        max_inner: float,
+        precondition: Operator | None = None,
+    ) -> _Direction:
+        """H·p = −g, in `dtype`."""
+        backend, xp = self.backend, self.backend.xp
+        b, b_norm = point.grad, point.grad_norm
+        narrowed = dtype != b.dtype
+        if narrowed:
+            b, b_norm = xp.astype(backend.combine((1 / b_norm, b)), dtype), 1.0
+        # g is in the range of H or close to it, so small eigenvalues are real.
+        minres = Minres(
+            backend, operator, b, b_norm, precondition=precondition, rank_tol=backend.epsilon(dtype)
+        )
+        ending = minres.run(self.inner_rtol, max_inner, stop_on_curvature=True)
+        # Solves get no easier as a run goes on. One that ends early has mended only the stiff
+        # error that the last step left, so it goes on for a while.
+        if ending is Ending.RESIDUAL and (more := self.least_inner - minres.products) > 0:
+            later = minres.run(self.inner_rtol / 10, more, stop_on_curvature=True)
+            ending = ending if later is Ending.MAX_ITER else later
+        self.least_inner = max(FEW_ITERATIONS, 0.8 * minres.products)
+        vector = xp.astype(minres.solution(), point.x.dtype, copy=False)
+        backend.combine((-point.grad_norm / b_norm, vector), out=vector)
+        return _Direction(vector, ending, minres.products)
+
+    def search(self, point: Iterate, direction: _Direction) -> tuple[Step, float]:
+        """The step, and the slope of f along the direction."""
+        line = Line(point, direction.vector)
+        slope = line.slope(point)
+        if not -math.inf < slope < 0:
+            if direction.ending is Ending.NON_FINITE:
+                check_inner_ending(direction.ending)
+            # H has vanished along g, so only the line search can tell how far to go.
+            length = first_length(point)
+            line = Line(point, self.backend.combine((-length / point.grad_norm, point.grad)))
+            slope = -length * point.grad_norm
+        size, trial = minimise_along(line, slope)
+        self.inner_rtol = max(self.inner_rtol * _TIGHTEN, _TIGHTEST) if size == 1 else _LOOSEST
+        is_newton = size == 1 and direction.ending is Ending.RESIDUAL
+        return Step(trial, size, direction.products, is_newton), slope
+
+
+class _Smoothing:
+    """How far `Sketch` smooths: in proportion to the decrease on offer, so that it fades."""
+
+    def __init__(self) -> None:
+        self.ratio = 0.03
+        self.decrease = 0.0  # as a share of f(0)
+
+    @property
+    def amount(self) -> float:
+        return min(self.ratio * self.decrease, 0.5)
+
+    def observe(self, size: float, decrease: float) -> None:
+        if size < 0.7:
+            self.ratio = min(self.ratio * min(1 / size, 10.0), 100.0)
+        elif size >= 2:
+            self.ratio *= 0.3
+        elif size >= 1 and self.ratio > 0.003:
+            self.ratio *= 0.7
+        # One weak step does not show that little is left.
+        self.decrease = max(decrease, 0.1 * self.decrease)
+
+
+class _Shortcuts:
+    """Preconditioners and float32 products, each kept only while it helps."""
+
+    def __init__(self, stepper: _Convex, hessian: RowHessian) -> None:
+        self.stepper = stepper
+        self.backend = stepper.backend
+        # With no penalty nothing bounds the condition number, and float32 would not do.
+        self.builder = Builder(self.backend, hessian, single=hessian.l2 > 0)
+        self.refresh = Refresh(self.builder.data.shape)
+        self.smoothing = _Smoothing()
+        self.precondition: Operator | None = None
+
+    def step(self, point: Iterate, hessian: RowHessian) -> Step:
+        try:
+            return self._step(point, hessian)
+        except Halt as halt:
+            # Before giving up, try once in full precision and with a fresh preconditioner.
+            if halt.status not in (Status.STALLED, Status.NON_FINITE):
+                raise
+            if not (self._widen(hessian) or self.refresh.is_stale):
+                raise
+        self.precondition = None
+        return self._step(point, hessian)
+
+    def _widen(self, hessian: RowHessian) -> bool:
+        """Give up float32 products, if they are in use."""
+        if self.builder.data.dtype == hessian.design.dtype:
+            return False
+        self.precondition = None
+        self.builder = Builder(self.backend, hessian, single=False)
+        return True
+
+    def _prepare(self, hessian: RowHessian) -> Operator:
+        """The Hessian at this point. A new preconditioner is built if one is due."""
+        refresh, sketch = self.refresh, Sketch(self.builder.data, hessian, self.smoothing.amount)
+        name = refresh.due() or (refresh.current if self.precondition is None else None)
+        if name is not None:
+            if name != refresh.current:
+                self.stepper.least_inner = FEW_ITERATIONS
+            self.precondition = None  # its memory is needed
+            self.precondition = self.builder.build(name, sketch)
+            refresh.built(name)
+            if sketch.least_pivot < _LEAST_SINGLE_PIVOT and self._widen(hessian):
+                del sketch
+                return self._prepare(hessian)
+        return self.stepper.oracle.counted(sketch.operator())
+
+    def _step(self, point: Iterate, hessian: RowHessian) -> Step:
+        stepper, operator = self.stepper, self._prepare(hessian)
+        max_inner = min(self.refresh.patience(), _MOST_INNER)
+        direction = stepper.solve(
+            point, operator, self.builder.data.dtype, max_inner, self.precondition
+        )
+        del operator
+        if self.precondition is not None:
+            self.builder.add_mean_step(point.x, direction.vector)
+        step, slope = stepper.search(point, direction)
+        self.smoothing.observe(step.size, -slope / stepper.oracle.problem._value_scale())
+        is_harmful = self.refresh.observe(direction.products, step.size)
+        if is_harmful:
+            self.precondition = None
+        # H is positive definite, so other endings are the work of rounding.
+        is_suspect = direction.ending not in (Ending.RESIDUAL, Ending.MAX_ITER)
+        if is_harmful or is_suspect or direction.products >= _MOST_INNER:
+            self._widen(hessian)
+        return step
