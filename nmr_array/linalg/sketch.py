@@ -16,7 +16,6 @@ _CHUNK_ENTRIES = 2**21
 # This many epsilons of a sum of squares are rounding.
 _ROUNDINGS = 16
 _EVEN_SHARE = 0.25
-# A sample can miss a direction, or the Hessian be singular: factors add this much of the diagonal.
 _SAFETY = 1e-8
 
 
@@ -153,7 +152,19 @@ class Sketch:
 
     def ridge(self) -> np.ndarray:
         """What a factor adds to the diagonal of a sample's Hessian: a table on the host."""
-        return to_numpy(self.data.penalties + _SAFETY * self.data_diagonal)
+        return to_numpy(self.data.penalties + self._safety * self.data_diagonal)
+
+    @property
+    def _safety(self) -> float:
+        """A sample can miss a direction, or H be singular: factors add this much of the diagonal."""
+        return _SAFETY if self.data.l2 else self.backend.epsilon(self.data.dtype) ** 0.5
+
+    @property
+    def rounding_eigenvalue(self) -> float:
+        """What a factor from this sketch makes of an eigenvalue of H that is only rounding."""
+        if self.data.l2:
+            return 0.0
+        return 4 * self.backend.epsilon(self.data.dtype) / self.least_pivot
 
     def importance(self, by_class: bool) -> np.ndarray:
         """Each row's share of the curvature, features scaled alike: (classes or 1, rows).

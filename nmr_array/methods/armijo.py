@@ -23,7 +23,7 @@ def backtrack(
     alpha: float = 1.0,
     first: Iterate | None = None,
 ) -> tuple[float, Iterate]:
-    """Halve the step until a finite point is accepted. `first` is the point at `alpha`, if known."""
+    """Halve the step until a finite point is accepted. `first` is the one at `alpha`, if known."""
     for _ in range(MAX_TRIALS):
         trial, first = first or line.at(alpha), None
         if math.isfinite(trial.value) and accepts(alpha, trial) and trial.is_finite:

@@ -48,6 +48,8 @@ class _Convex(Stepper):
         super().__init__(oracle)
         self.inner_rtol = _LOOSEST
         self.least_inner: float = FEW_ITERATIONS
+        # g is in the range of H or close to it, so small eigenvalues are real.
+        self.rank_tol = 0.0
         self.shortcuts: _Shortcuts | None = None
 
     def step(self, point: Iterate) -> Step:
@@ -76,10 +78,8 @@ class _Convex(Stepper):
         narrowed = dtype != b.dtype
         if narrowed:
             b, b_norm = xp.astype(backend.combine((1 / b_norm, b)), dtype), 1.0
-        # g is in the range of H or close to it, so small eigenvalues are real.
-        minres = Minres(
-            backend, operator, b, b_norm, precondition=precondition, rank_tol=backend.epsilon(dtype)
-        )
+        rank_tol = max(self.rank_tol, backend.epsilon(dtype))
+        minres = Minres(backend, operator, b, b_norm, precondition=precondition, rank_tol=rank_tol)
         ending = minres.run(self.inner_rtol, max_inner, stop_on_curvature=True)
         # Solves get no easier as a run goes on. One that ends early has mended only the stiff
         # error that the last step left, so it goes on for a while.
@@ -103,7 +103,7 @@ class _Convex(Stepper):
             line = Line(point, self.backend.combine((-length / point.grad_norm, point.grad)))
             slope = -length * point.grad_norm
         size, trial = minimise_along(line, slope)
-        self.inner_rtol = max(self.inner_rtol * _TIGHTEN, _TIGHTEST) if size == 1 else _LOOSEST
+        self.inner_rtol = max(self.inner_rtol * _TIGHTEN, _TIGHTEST) if size >= 1 else _LOOSEST
         is_newton = size == 1 and direction.ending is Ending.RESIDUAL
         return Step(trial, size, direction.products, is_newton), slope
 
@@ -172,6 +172,7 @@ class _Shortcuts:
             self.precondition = None  # its memory is needed
             self.precondition = self.builder.build(name, sketch)
             refresh.built(name)
+            self.stepper.rank_tol = sketch.rounding_eigenvalue
             if sketch.least_pivot < _LEAST_SINGLE_PIVOT and self._widen(hessian):
                 del sketch
                 return self._prepare(hessian)

@@ -79,7 +79,8 @@ class Refresh:
     def observe(self, iterations: float, step_size: float) -> bool:
         """Take note of a step. Returns whether the preconditioner does harm, and must go."""
         work = self._iteration_work(self.current)
-        self.rent += max(iterations - FEW_ITERATIONS, 0) * work
+        # Short solves can hide the need, behind many steps that gain little.
+        self.rent += max(iterations - FEW_ITERATIONS, 1) * work
         if self.fresh_iterations is None:
             self.fresh_iterations = iterations
         self.stale_rent += max(iterations - self.fresh_iterations, 0) * work
