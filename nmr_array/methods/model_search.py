@@ -96,10 +96,13 @@ class ModelSearch:
         if change <= origin.value_noise:
             return True
         largest, blur = max(change, -alpha * self.slope), epsilon**_BLUR
-        if largest <= blur * size or not largest <= blur * abs(self.first_value):
-            return largest <= blur * size and math.isfinite(change)
-        is_short = alpha * self.line.length <= epsilon**_SHORT * origin.x_norm
-        return is_short and trial.grad_norm <= 0.5 * origin.grad_norm
+        if largest <= blur * size:
+            return True
+        return (
+            largest <= blur * abs(self.first_value)
+            and alpha * self.line.length <= epsilon**_SHORT * origin.x_norm
+            and trial.grad_norm <= 0.5 * origin.grad_norm
+        )
 
     def _gradient_approves(self, trial: Iterate) -> bool:
         if not trial.is_finite:

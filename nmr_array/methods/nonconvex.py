@@ -29,6 +29,8 @@ _CORRECTION_RTOL = 0.1
 _CORRECTION_LENGTH = 0.3
 # The tightest inner tolerance, as a power of epsilon: 1e-10 in float64.
 _TIGHTEST = 0.64
+# The inner tolerance of the solve that confirms the default stop.
+_CONFIRMING_RTOL = 1e-6
 # Rounding delays MINRES well past n iterations. Past this many times n, it is getting nowhere.
 _SWEEPS = 20
 
@@ -87,7 +89,11 @@ class _Nonconvex(Stepper):
         descent = self.accurate or self._descend(here, rtol)
         found = self._search(here, descent)
         # Rounding can spoil a long solve, and a short one can miss the soft directions.
-        if found is None and descent.relative_residual > self.tightest and not self.accurate:
+        if (
+            found is None
+            and descent.ending is Ending.RESIDUAL
+            and descent.relative_residual > self.tightest
+        ):
             found = self._search(here, descent := self._descend(here, self.tightest))
         if found is None and descent.products > 1:
             found = self._search(here, descent := self._descend(here, rtol, max_iter=1))
@@ -99,11 +105,15 @@ class _Nonconvex(Stepper):
         return Step(found.point, found.size, products, is_newton)
 
     def distance(self, point: Iterate) -> float:
-        """The length of an accurate Newton step, or 0 if f cannot tell its two ends apart."""
+        """The length of an accurate Newton step, or 0 if f cannot tell its two ends apart.
+
+        If the run goes on, that is its next step.
+        """
         here = self._arrive(point)
         self.radius = max(self.radius, here.size)
-        self.accurate = descent = self._descend(here, self.tightest)
-        if -descent.slope <= max(point.value_noise, self.oracle.epsilon**2 * abs(self.first_value)):
+        self.accurate = descent = self._descend(here, _CONFIRMING_RTOL)
+        negligible = max(point.value_noise, self.oracle.epsilon**2 * abs(self.first_value))
+        if abs(descent.slope) <= negligible:
             return 0.0
         if descent.ending is Ending.CURVATURE:
             return math.inf

@@ -5,6 +5,7 @@ from collections import deque
 from typing import Protocol, runtime_checkable
 
 from nmr_array._status import Halt, Status
+from nmr_array.linalg.descent import descend
 from nmr_array.methods.base import Step
 from nmr_array.methods.oracle import Iterate
 
@@ -15,6 +16,7 @@ _NUDGE = 2 / 3  # 4e-11: a change of x that is as good as rounding
 _FLAT = 0.75  # 2e-12: a change of f, beside f, and of ‖g‖, beside ‖g₀‖
 _FLAT_STEPS = 3
 _CURVATURE_MEMORY = 10
+_STALL_PRODUCTS = 50
 
 
 @runtime_checkable
@@ -102,7 +104,8 @@ class DefaultTolerance(GivenTolerance):
         tolerance, size = self.epsilon**_DISTANCE, point.x_norm + self.least_size
         # Long steps along stiff directions can hide a soft one; the steps after them show it.
         has_settled = max(self.lengths) <= math.sqrt(tolerance) * size
-        if has_settled and self._distance(point) <= tolerance * size and self._holds(point, size):
+        limit = tolerance * size
+        if has_settled and self._distance(point) <= limit and self._holds(point, limit):
             return "The estimated distance to the solution is negligible beside x."
         if self.flat_steps >= _FLAT_STEPS:
             return "f has flattened, and the gradient has all but vanished."
@@ -110,16 +113,45 @@ class DefaultTolerance(GivenTolerance):
             return "f has all but reached 0, its lower bound."
         return None
 
-    def _holds(self, point: Iterate, size: float) -> bool:
+    def _holds(self, point: Iterate, limit: float) -> bool:
         """Whether the stepper agrees. All the steps so far may have been along stiff directions."""
-        return self.measure is None or self.measure(point) <= self.epsilon**_STALLED_DISTANCE * size
+        return self.measure is None or self.measure(point) <= limit
 
     def met_at_stall(self, point: Iterate) -> str | None:
         size = point.x_norm + self.least_size
         near = self._distance(point) <= self.epsilon**_STALLED_DISTANCE * size
-        if (near and len(self.curvatures) > 2) or self.flat_steps or self._is_rounding(point):
+        seems_so = (
+            (near and len(self.curvatures) > 2) or self.flat_steps or self._is_rounding(point)
+        )
+        if seems_so and not self._is_clearly_above_minimum(point, size):
             return "The gradient is as small as rounding allows."
         return None
+
+    def _is_clearly_above_minimum(self, point: Iterate, size: float) -> bool:
+        """Whether a long Newton step still lowers a convex f, by far more than rounding.
+
+        The rounding of g along stiff directions can stall a search on ‖g‖ far from the solution.
+        Methods that take no products, or that have made this check themselves, are spared it.
+        """
+        oracle, least = self.oracle, self.epsilon**_STALLED_DISTANCE * size
+        if not (oracle.problem.convex and oracle.nhev) or self.measure:
+            return False
+        if self.newton_distance <= least:
+            return False
+        newton = descend(
+            oracle.backend,
+            point.hessian(),
+            point.grad,
+            point.grad_norm,
+            rtol=self.epsilon**_FLAT,
+            max_iter=_STALL_PRODUCTS,
+            radius=size,
+            follow_curvature=False,
+        )
+        if not least < newton.length < math.inf:
+            return False
+        trial = oracle.at(oracle.backend.combine((1.0, point.x), (0.5, newton.vector)))
+        return point.value - trial.value > math.sqrt(self.epsilon) * abs(point.value)
 
     def _is_rounding(self, point: Iterate) -> bool:
         """Whether a negligible change of x changes g by more than g. It takes one gradient."""
