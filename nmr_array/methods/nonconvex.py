@@ -29,8 +29,6 @@ _CORRECTION_RTOL = 0.1
 _CORRECTION_LENGTH = 0.3
 # The tightest inner tolerance, as a power of epsilon: 1e-10 in float64.
 _TIGHTEST = 0.64
-# The inner tolerance of the solve that confirms the default stop.
-_CONFIRMING_RTOL = 1e-6
 # Rounding delays MINRES well past n iterations. Past this many times n, it is getting nowhere.
 _SWEEPS = 20
 
@@ -111,7 +109,7 @@ class _Nonconvex(Stepper):
         """
         here = self._arrive(point)
         self.radius = max(self.radius, here.size)
-        self.accurate = descent = self._descend(here, _CONFIRMING_RTOL)
+        self.accurate = descent = self._descend(here, self.tightest)
         negligible = max(point.value_noise, self.oracle.epsilon**2 * abs(self.first_value))
         if abs(descent.slope) <= negligible:
             return 0.0
