@@ -12,7 +12,7 @@ __device__ inline void column_sums(const T* matrix, long long rows, int vectors,
     if (c < vectors) {
 #pragma unroll 4
       for (long long row = divide(threadIdx.x, lanes); row < rows; row += groups) {
-        sum += double(matrix[row * vectors + c]);
+        sum += double(__ldcg(matrix + row * vectors + c));  // other blocks may have written it
       }
     }
     sum = block_sum(sum, lanes);

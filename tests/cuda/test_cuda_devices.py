@@ -55,7 +55,11 @@ def test_no_cupy(monkeypatch):
 
 @pytest.mark.parametrize(
     ("status", "explanation"),
-    [(35, "no NVIDIA driver.*Install or update"), (100, "sees no device.*CUDA_VISIBLE_DEVICES")],
+    [
+        (3, "after a fork.*spawn"),
+        (35, "no NVIDIA driver.*Install or update"),
+        (100, "sees no device.*CUDA_VISIBLE_DEVICES"),
+    ],
 )
 def test_no_driver_or_no_device(monkeypatch, status, explanation):
     def count():
@@ -80,6 +84,15 @@ print(json.dumps([device, [str(warning.message) for warning in caught]]))
     device, (message,) = json.loads(run_python("-c", script, CUDA_VISIBLE_DEVICES=""))
     assert device == "cpu"
     assert "no NVIDIA driver" in message or "sees no device" in message
+
+
+@pytest.mark.parametrize("status", [2, 46])
+def test_a_gpu_that_another_process_has_taken(monkeypatch, unprobed, status):
+    def refused(*_, **__):
+        raise cupy.cuda.runtime.CUDARuntimeError(status)
+
+    monkeypatch.setattr("array_api_compat.cupy.empty", refused)
+    assert_falls_back("full, or reserved by another process.*nvidia-smi")
 
 
 def test_a_gpu_on_which_no_kernel_runs(monkeypatch, unprobed):

@@ -187,3 +187,14 @@ def test_lanes_stay_busy_on_the_columns_of_text(vectors):
     steps = np.ceil(longest / groups_each)
     assert lengths.sum() / (groups * steps.sum()) > 0.85
     assert steps.max() <= 100
+
+
+@pytest.mark.parametrize("length", [130, 5000, 100_000])
+def test_the_scratch_of_split_rows_does_not_grow_with_the_entries(length):
+    """With 1,000 classes a warp has one group, and each part of a row takes 8 kB."""
+    entries = 10**8
+    _, segments, splits = make_plan(np.arange(0, entries + 1, length), groups=1)
+    assert len(splits) <= 2**17
+    lengths = segments.view(np.int32)[:, 2]
+    assert lengths.sum() == entries // length * length
+    assert lengths.max() <= entries / 2**16 + 1

@@ -158,6 +158,15 @@ class TestRefusals:
         with pytest.raises((RuntimeError, ValueError), match="device"):
             launch("votes", here, threads=32)
 
+    @pytest.mark.parametrize(
+        ("k", "lda", "error"), [(2, 1, RuntimeError), (2**31, 2, OverflowError)]
+    )
+    def test_cublas_refuses_what_the_real_one_does(self, k, lda, error):
+        one, at = np.ones(1), cupy.zeros(4).data.ptr
+        scalar = one.ctypes.data
+        with pytest.raises(error, match="cuBLAS"):
+            cupy.cuda.cublas.dgemm(1, 0, 0, 2, 2, k, scalar, at, lda, at, k, scalar, at, 2)
+
     def test_memory_runs_out(self):
         free, total = cupy.cuda.Device().mem_info
         assert 0 < free <= total

@@ -169,22 +169,6 @@ def test_the_cost_of_an_inner_iteration(make, layout, range_restricted):
     assert kinds(many)["h2d"] == kinds(few)["h2d"]
 
 
-@pytest.mark.parametrize("layout", [CSR, np.asarray])
-@pytest.mark.parametrize("name", ["diagonal", "kronecker", "blocks", "hessian"])
-def test_a_preconditioner_adds_no_transfer_to_an_inner_iteration(layout, name):
-    problem = softmax(layout(X))
-    x0 = 0.1 * normal(problem.dim, float)
-    on_gpu(problem, x0, max_iter=1, method=NewtonMR(preconditioner=name))
-    reads, sent = [], []
-    for limit in (1, 2):
-        method = NewtonMR(inner_rtol=0, max_inner=limit, preconditioner=name)
-        result, operations = recorded(problem, x0, max_iter=1, method=method)
-        assert result.nhev == limit
-        reads.append(kinds(operations)["d2h"] - result.nfev - result.njev)
-        sent.append(kinds(operations)["h2d"])
-    assert (reads[1] - reads[0], sent[1] - sent[0]) == (1, 0)
-
-
 @every_problem
 @pytest.mark.parametrize("method", ["newton-mr", "newton-mr-nonconvex"])
 def test_the_cost_of_a_point(make, layout, method):

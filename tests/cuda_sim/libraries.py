@@ -13,6 +13,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from .machine import KernelError
+
 _VALUE_TYPES = {0: np.float32, 1: np.float64, 4: np.complex64, 5: np.complex128}
 _INDEX_TYPES = {2: np.int32, 3: np.int64}
 
@@ -79,6 +81,11 @@ class Blas(_Library):
         self._matrix(c, m, n, ldc, dtype)[...] = total
 
     def _gemm(self, dtype, _, a_op, b_op, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
+        least = (k if a_op else m, n if b_op else k, m)
+        if any(given < max(rows, 1) for given, rows in zip((lda, ldb, ldc), least, strict=True)):
+            raise KernelError("cuBLAS refuses a leading dimension below 1 or below the rows")
+        if max(m, n, k, lda, ldb, ldc) >= 2**31:
+            raise OverflowError("cuBLAS takes its sizes as 32-bit integers")
         left = self._matrix(a, m, k, lda, dtype, a_op)
         right = self._matrix(b, k, n, ldb, dtype, b_op)
         _accumulate(self._matrix(c, m, n, ldc, dtype), alpha, left @ right, beta)

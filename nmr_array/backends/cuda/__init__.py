@@ -12,8 +12,21 @@ _NO_DEVICE = (
     "The NVIDIA driver sees no device. Check nvidia-smi and CUDA_VISIBLE_DEVICES, and that a "
     "container or batch job was given a GPU."
 )
-# The runtime's status for cudaErrorNoDevice.
-_STATUS_NO_DEVICE = 100
+_NOT_STARTED = (
+    "CUDA cannot start in this process, as happens after a fork from one that has used a GPU. "
+    "Start workers with multiprocessing's 'spawn' method."
+)
+_TAKEN = (
+    "The GPU is full, or reserved by another process. See what holds it with nvidia-smi, or "
+    "choose another with device='cuda:N'."
+)
+# The statuses of CUDA's runtime that no installation would cure.
+_CAUSES = {
+    2: _TAKEN,  # cudaErrorMemoryAllocation: there is no room even for a context
+    3: _NOT_STARTED,  # cudaErrorInitializationError
+    46: _TAKEN,  # cudaErrorDevicesUnavailable
+    100: _NO_DEVICE,  # cudaErrorNoDevice
+}
 
 
 def load_backend(index: int | None, kernels: bool) -> Backend:
@@ -29,6 +42,26 @@ def load_backend(index: int | None, kernels: bool) -> Backend:
     return _with_kernels(index) if kernels else _without_kernels(index)
 
 
+def specification(backend: Backend) -> dict[str, str]:
+    """The GPU of one of this package's back ends, and its software, for people."""
+    from cupy.cuda import runtime
+
+    gpu = runtime.getDeviceProperties(backend.device.id)
+    driver, library = runtime.driverGetVersion(), runtime.runtimeGetVersion()
+    return {
+        "gpu": gpu["name"].decode(),
+        "gpu details": (
+            f"{backend.name}, compute capability {gpu['major']}.{gpu['minor']}, "
+            f"{gpu['multiProcessorCount']} multiprocessors, {gpu['totalGlobalMem'] / 2**30:.0f} GiB"
+        ),
+        "cuda": f"driver for {_release(driver)}, runtime {_release(library)}",
+    }
+
+
+def _release(version: int) -> str:
+    return f"{version // 1000}.{version % 1000 // 10}"
+
+
 def _count_devices() -> int:
     try:
         import cupy
@@ -39,8 +72,8 @@ def _count_devices() -> int:
     try:
         count = int(cupy.cuda.runtime.getDeviceCount())
     except Exception as error:
-        if getattr(error, "status", None) == _STATUS_NO_DEVICE:
-            raise NoGpuError(_NO_DEVICE) from error
+        if cause := _known_cause(error):
+            raise NoGpuError(cause) from error
         raise NoGpuError(
             f"There is no NVIDIA driver, or none that suits this CuPy ({_summary(error)}). "
             f"Install or update the driver, then {_INSTALL}."
@@ -60,6 +93,8 @@ def _without_kernels(index: int) -> Backend:
     except MemoryError as error:
         raise NoGpuError(str(error)) from error
     except Exception as error:
+        if cause := _known_cause(error):
+            raise NoGpuError(cause) from error
         raise NoGpuError(
             f"A trial kernel failed on cuda:{index} ({_summary(error)}). CuPy needs NVRTC and "
             f"cuBLAS, in a release that supports this GPU: {_INSTALL}."
@@ -86,6 +121,14 @@ def _with_kernels(index: int) -> Backend:
         )
         return portable
     return backend
+
+
+def _known_cause(error: Exception) -> str:
+    import cupy
+
+    # cuBLAS's errors have statuses too, with other meanings.
+    is_runtime = isinstance(error, cupy.cuda.runtime.CUDARuntimeError)
+    return _CAUSES.get(vars(error).get("status", 0), "") if is_runtime else ""
 
 
 def _summary(error: Exception) -> str:

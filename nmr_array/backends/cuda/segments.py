@@ -11,6 +11,9 @@ _SEGMENT = np.dtype([("begin", np.int64), ("length", np.int32), ("row", np.int32
 # would have more than the first number, and more warps beyond the second.
 _ENTRIES_PER_GROUP = 8
 _MOST_ENTRIES_PER_GROUP = 64
+# Each part of a split row takes a row of scratch. This many even shares of the entries are several
+# times the warps that any GPU runs at once, so cutting finer would only cost memory.
+_MOST_SHARES = 2**16
 
 
 class Plan(NamedTuple):
@@ -30,8 +33,9 @@ def pack_segments(begins: np.ndarray, lengths: np.ndarray, rows: np.ndarray) -> 
 def make_plan(row_starts: np.ndarray, groups: int) -> Plan:
     """The plan for warps that have `groups` groups of lanes, each reading one entry at a time."""
     lengths = np.diff(row_starts)
-    is_long = lengths > groups * _MOST_ENTRIES_PER_GROUP
-    parts, splits = _split_rows(row_starts, np.flatnonzero(is_long), groups)
+    longest = max(groups * _MOST_ENTRIES_PER_GROUP, -(-int(lengths.sum()) // _MOST_SHARES))
+    is_long = lengths > longest
+    parts, splits = _split_rows(row_starts, np.flatnonzero(is_long), longest)
 
     # Longest first, so that no long row starts last; rows of like length stay in their order, so
     # that neighbouring teams read and write neighbouring memory.
@@ -51,12 +55,12 @@ def make_plan(row_starts: np.ndarray, groups: int) -> Plan:
 
 
 def _split_rows(
-    row_starts: np.ndarray, rows: np.ndarray, groups: int
+    row_starts: np.ndarray, rows: np.ndarray, longest: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Cut each of `rows` into equal segments. Returns them and their `Plan.splits`."""
     lengths = row_starts[rows + 1] - row_starts[rows]
     # One warp adds up a row's parts, so their number must not outgrow their length.
-    wanted = -(-lengths // (groups * _MOST_ENTRIES_PER_GROUP))
+    wanted = -(-lengths // longest)
     counts = np.minimum(wanted, np.sqrt(lengths).astype(np.int64))
     firsts = np.cumsum(counts) - counts
     rows, lengths, first, count = (
