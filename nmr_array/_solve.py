@@ -3,11 +3,12 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from nmr_array._checks import check_count, check_finite, check_flag, check_number, real_array
 from nmr_array._loop import Limits, Loop
+from nmr_array._protocol import Problem
 from nmr_array._result import Result, State
 from nmr_array._status import Status
 from nmr_array.backends.arrays import converter_like, quiet_floats
@@ -56,34 +57,38 @@ def solve(
     """
     started = time.perf_counter()
     native = as_problem(problem)
-    settings = resolve(method, native.convex)
-    limits = Limits(
-        gtol=None if gtol is None else check_number("gtol", gtol, below=None),
-        rtol=None if rtol is None else check_number("rtol", rtol, below=None),
-        max_iter=settings._max_iter if max_iter is None else check_count("max_iter", max_iter),
-        max_oracle_calls=(
-            math.inf
-            if max_oracle_calls is None
-            else check_count("max_oracle_calls", max_oracle_calls)
-        ),
-        max_time=math.inf if max_time is None else check_number("max_time", max_time, below=None),
-    )
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function, not {callback!r}")
-    if kernels is not None:
-        check_flag("kernels", kernels)
-    check_flag("fallback", fallback)
-    native._check_solvable()
+    with _agreeing(native) as agreed:
+        settings = resolve(method, native.convex)
+        limits = Limits(
+            gtol=None if gtol is None else check_number("gtol", gtol, below=None),
+            rtol=None if rtol is None else check_number("rtol", rtol, below=None),
+            max_iter=settings._max_iter if max_iter is None else check_count("max_iter", max_iter),
+            max_oracle_calls=(
+                math.inf
+                if max_oracle_calls is None
+                else check_count("max_oracle_calls", max_oracle_calls)
+            ),
+            max_time=math.inf
+            if max_time is None
+            else check_number("max_time", max_time, below=None),
+        )
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function, not {callback!r}")
+        if kernels is not None:
+            check_flag("kernels", kernels)
+        check_flag("fallback", fallback)
+        native._check_solvable()
 
-    given = native._start() if x0 is None else x0
-    if given is None:
-        raise ValueError("this problem has no start of its own, so solve needs x0")
-    start = real_array("x0", given)
-    shape = tuple(start.shape)
-    check_finite("x0", start)
-    if 0 in shape:
-        raise ValueError("x0 is empty")
-    native = native._shaped(shape)._for_run(start, device, kernels, fallback)
+        given = native._start() if x0 is None else x0
+        if given is None:
+            raise ValueError("this problem has no start of its own, so solve needs x0")
+        start = real_array("x0", given)
+        shape = tuple(start.shape)
+        check_finite("x0", start)
+        if 0 in shape:
+            raise ValueError("x0 is empty")
+        native = native._shaped(shape)._for_run(start, device, kernels, fallback)
+        agreed.update(method=settings, **limits._asdict())
     backend = native._backend
     convert = converter_like(
         given if x0 is not None or native._example is None else native._example
@@ -105,6 +110,11 @@ def solve(
             so_far = loop.result(Status.STOPPED, "Interrupted. Start from this x to go on.")
             vars(interrupt)["result"] = so_far
             raise
+
+
+def _agreeing(problem: Problem) -> AbstractContextManager[dict[str, Any]]:
+    """If several processes share the problem, a bad or differing setting in one raises in all."""
+    return problem._agreeing() if hasattr(problem, "_agreeing") else nullcontext({})
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import numpy as np
 
 from nmr_array._cli import data_files, summary
 from nmr_array._cli.output import Exit, note, tell
+from nmr_array._cli.team import Team, assemble
 from nmr_array._files.atomic import check_writable
 from nmr_array._files.data import Data, option
 from nmr_array._files.model import Model, load_model, save_model
@@ -70,40 +71,68 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    _check_arguments(arguments)
-    previous = load_model(arguments.output) if arguments.resume else None
-    _fill_defaults(arguments, previous)
-    train = data_files.read(arguments.train, data_files.reading_options(arguments))
-    _check_training_data(arguments, train)
-    if previous:
-        _check_resumable(arguments, previous, train)
-    test = _read_test(arguments, train)
+    team = assemble()
+    return team.run(lambda: _fit(arguments, team))
 
-    assert train.classes is not None
-    problem = logistic_problem(
-        train.X, train.y, len(train.classes), C=arguments.C, intercept=arguments.intercept
-    )
+
+def _fit(arguments: argparse.Namespace, team: Team) -> int:
+    previous = None
+    with team.step():
+        _check_shareable(arguments, team)
+        if team.leads:
+            _check_arguments(arguments)
+            previous = load_model(arguments.output) if arguments.resume else None
+    previous = team.collect(previous)[0]
+    _fill_defaults(arguments, previous)
+    with team.step() as agreed:
+        options = data_files.reading_options(arguments)
+        train = data_files.read(arguments.train, options, share=(team.rank, team.size))
+        _check_training_data(arguments, train)
+        if previous:
+            _check_resumable(arguments, previous, train)
+        test = _read_test(arguments, train, team)
+        agreed["the number of rows in the training file"] = train.n_rows
+        agreed["the number of rows in the test file"] = test and test.n_rows
+        assert train.classes is not None
+        problem = logistic_problem(
+            train.X, train.y, len(train.classes), C=arguments.C, intercept=arguments.intercept
+        )
+    problem = team.join(problem)
+    with team.step():  # so that a warning of falling back is given once
+        problem = problem._for_run(None, arguments.device, None, not arguments.no_fallback)
+
     try:
-        result = _solve(arguments, problem, previous, train.n_rows)
+        result = _solve(arguments, problem, previous, train.n_rows, team)
     except KeyboardInterrupt as interrupt:
         so_far = getattr(interrupt, "result", None)
-        if so_far is None or not _save(
-            arguments, _model(arguments, train, problem, so_far), so_far
-        ):
+        if so_far is None:
             raise
-        tell(f"interrupted; the fit so far is in {arguments.output}, and --resume goes on from it")
+        if not _save(arguments, _model(arguments, train, problem, so_far), so_far, team):
+            raise
+        if team.leads:
+            tell(
+                f"interrupted; the fit so far is in {arguments.output}, and --resume goes on "
+                "from it"
+            )
         return Exit.INTERRUPTED
     model = _model(arguments, train, problem, result)
-    saved = _save(arguments, model, result)
+    saved = _save(arguments, model, result, team)
 
-    facts = summary.collect(arguments, model, result, train, test, saved=saved)
-    if arguments.plot:
-        summary.draw(arguments.plot, result, title=os.path.basename(arguments.train))
-    summary.show(facts, as_json=arguments.json)
-    if result.success:
-        return Exit.DONE
-    tell(f"the fit did not converge. {_advice(result, saved)}")
-    return Exit.NOT_CONVERGED
+    facts = summary.collect(arguments, model, result, train, test, team, saved=saved)
+    with team.step():
+        if team.leads:
+            if arguments.plot:
+                summary.draw(arguments.plot, result, title=os.path.basename(arguments.train))
+            summary.show(facts, ranks=team.size, as_json=arguments.json)
+            if not result.success:
+                tell(f"the fit did not converge. {_advice(result, saved)}")
+    return Exit.DONE if result.success else Exit.NOT_CONVERGED
+
+
+def _check_shareable(arguments: argparse.Namespace, team: Team) -> None:
+    for path in (arguments.train, arguments.test):
+        if team.size > 1 and path and os.path.exists(path) and not os.path.isfile(path):
+            raise ValueError(f"{path}: every rank reads it, so it must be a regular file")
 
 
 def _same_file(first: str, second: str) -> bool:
@@ -192,31 +221,29 @@ def _check_resumable(arguments: argparse.Namespace, previous: Model, train: Data
             )
 
 
-def _read_test(arguments: argparse.Namespace, train: Data) -> Data | None:
+def _read_test(arguments: argparse.Namespace, train: Data, team: Team) -> Data | None:
     if arguments.test is None:
         return None
     # The layout knows the labels by name, wherever this file has them.
     options = data_files.reading_options(arguments, label=None)
-    test = data_files.read(arguments.test, options, like=train.layout)
+    test = data_files.read(arguments.test, options, like=train.layout, share=(team.rank, team.size))
     if test.y is None:
         raise ValueError(f"{arguments.test}: has no labels to test against")
     return test
 
 
 def _solve(
-    arguments: argparse.Namespace, problem: Any, previous: Model | None, n_rows: int
+    arguments: argparse.Namespace, problem: Any, previous: Model | None, n_rows: int, team: Team
 ) -> Result:
     start = previous and Weights(previous.coef, previous.intercept).as_start(arguments.intercept)
     return solve(
         problem,
         start,
         method=arguments.method,
-        device=arguments.device,
-        fallback=not arguments.no_fallback,
         gtol=arguments.tol and arguments.tol * n_rows,
         max_iter=arguments.max_iter,
         max_time=arguments.max_time,
-        progress=sys.stderr.isatty(),
+        progress=team.leads and sys.stderr.isatty(),
     )
 
 
@@ -233,7 +260,13 @@ def _model(arguments: argparse.Namespace, train: Data, problem: Any, result: Res
     )
 
 
-def _save(arguments: argparse.Namespace, model: Model, result: Result) -> bool:
+def _save(arguments: argparse.Namespace, model: Model, result: Result, team: Team) -> bool:
+    with team.step():
+        saved = team.leads and _write(arguments, model, result)
+    return team.collect(saved)[0]
+
+
+def _write(arguments: argparse.Namespace, model: Model, result: Result) -> bool:
     if arguments.output is None:
         return False
     if not result.success and result.nit == 0 and os.path.exists(arguments.output):

@@ -9,15 +9,18 @@ from typing import Any
 
 from nmr_array._cli import data_files
 from nmr_array._cli.output import one_line, print_fields
+from nmr_array._cli.team import Team
 from nmr_array._files.atomic import replacing
 from nmr_array._files.data import Data, Layout, shown
 from nmr_array._files.model import Model
 from nmr_array._result import Result
 
 
-def _accuracy(model: Model, data: Data, path: str) -> float:
-    predicted = data_files.class_numbers(model, data.X)
-    return data_files.count_correct(model, data, predicted, path) / data.n_rows
+def _accuracy(model: Model, data: Data, path: str, team: Team) -> float:
+    with team.step():
+        predicted = data_files.class_numbers(model, data.X)
+        correct = data_files.count_correct(model, data, predicted, path)
+    return sum(team.collect(correct)) / data.n_rows
 
 
 def _label_column(layout: Layout) -> str | int | None:
@@ -30,6 +33,7 @@ def collect(
     result: Result,
     train: Data,
     test: Data | None,
+    team: Team,
     *,
     saved: bool,
 ) -> dict[str, Any]:
@@ -50,13 +54,13 @@ def collect(
         "iterations": result.nit,
         "oracle_calls": result.oracle_calls,
         "seconds": float(result.history.time[-1]),
-        "train_accuracy": _accuracy(model, train, arguments.train),
-        "test_accuracy": test and _accuracy(model, test, arguments.test),
+        "train_accuracy": _accuracy(model, train, arguments.train, team),
+        "test_accuracy": test and _accuracy(model, test, arguments.test, team),
         "model": arguments.output if saved else None,
     }
 
 
-def show(facts: dict[str, Any], *, as_json: bool) -> None:
+def show(facts: dict[str, Any], *, ranks: int, as_json: bool) -> None:
     if as_json:
         lacking = [key for key in ("objective", "grad_norm") if not math.isfinite(facts[key])]
         print(json.dumps(facts | dict.fromkeys(lacking), indent=2))
@@ -70,6 +74,8 @@ def show(facts: dict[str, Any], *, as_json: bool) -> None:
         "accuracy": "{train_accuracy:.2%} on the training file",
         "model": "{model}" if facts["model"] else "not saved",
     }
+    if ranks > 1:
+        fields["solver"] += f", {ranks} MPI ranks"
     if facts["test_accuracy"] is not None:
         fields["accuracy"] += ", {test_accuracy:.2%} on the test file"
     fields = {name: template.format_map(facts) for name, template in fields.items()}

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from nmr_array._checks import is_single
 from nmr_array._protocol import Evaluation, Problem
@@ -17,15 +18,27 @@ from nmr_array.backends.types import Array, Ridge
 Placed = TypeVar("Placed")
 
 
+class Tally(NamedTuple):
+    """What one share of the rows tells the others, when they are spread over processes."""
+
+    rows: int
+    weight: float
+    lightest: float = 1.0  # the least weight above 0
+    classes: Any = None
+
+
 class DataProblem(Problem, Generic[Placed]):
     """Holds checked data, and lays it out for a back end once, when it is first needed there."""
 
     dim: int
+    # Of several shares of one problem's rows, only one adds the penalty.
+    _penalised = True
 
     def __init__(self, given: Any, matrix: Any) -> None:
         """`matrix` is the checked form of what the user has `given`."""
         self._matrix = matrix
         self._single = is_single(matrix)
+        self._whole = Tally(rows=matrix.shape[0], weight=matrix.shape[0])
         self._example = given
         self._backend = backend_of(given if is_device_sparse(given) else matrix)
         # Shared with the copies that `to` makes, so that data goes to a device once.
@@ -57,8 +70,29 @@ class DataProblem(Problem, Generic[Placed]):
             return self._backend.asarray(self._start(), self._dtype())
 
     def _check_solvable(self) -> None:
-        if self._matrix.shape[0] == 0:
+        if self._whole.rows == 0:
             raise ValueError("the data has no rows")
+
+    def _remark(self, value: float) -> str:
+        """What the user should know about a run that ends at this f."""
+        return ""
+
+    def _settings(self) -> dict[str, Any]:
+        """What every share of one problem must have in common."""
+        return {
+            "the number of columns": self._matrix.shape[1],
+            "the dtype": "float32" if self._single else "float64",
+        }
+
+    def _tally(self) -> Tally:
+        return self._whole
+
+    def _as_share(self, tallies: Sequence[Tally], *, penalised: bool) -> Self:
+        """This as one term of a sum. Its checks, scale and remarks are those of the whole."""
+        share = self._placed(self._backend)
+        rows, weights, lightest, _ = zip(*tallies, strict=True)
+        share._whole, share._penalised = Tally(sum(rows), sum(weights), min(lightest)), penalised
+        return share
 
     def __getstate__(self) -> dict[str, Any]:
         """Layouts and devices belong to one process, so a pickle holds the host's form."""

@@ -47,7 +47,10 @@ class SigmoidLeastSquares(DataProblem[_Data]):
 
     def _value_scale(self) -> float:
         """f at x = 0."""
-        return len(self._targets) / 4
+        return self._whole.rows / 4
+
+    def _settings(self) -> dict[str, Any]:
+        return {**super()._settings(), "penalty": self._penalty}
 
 
 class _LeastSquaresEvaluation(LinearEvaluation):
@@ -60,7 +63,8 @@ class _LeastSquaresEvaluation(LinearEvaluation):
 
     @cached_property
     def terms(self) -> SigmoidTerms:
-        targets, penalty = self.problem._data.targets, self.problem._penalty
+        targets = self.problem._data.targets
+        penalty = self.problem._penalty if self.problem._penalised else 0.0
         return self.design.backend.sigmoid_terms(self.logits, targets, self.x, penalty)
 
     @property

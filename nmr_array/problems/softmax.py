@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
@@ -23,7 +24,7 @@ from nmr_array.backends.design import Design
 from nmr_array.backends.devices import backend_of
 from nmr_array.backends.portable import Backend
 from nmr_array.backends.types import Array, Curvature, Operator, RowHessian, SoftmaxTerms
-from nmr_array.problems.data_problem import DataProblem, LinearEvaluation
+from nmr_array.problems.data_problem import DataProblem, LinearEvaluation, Tally
 
 
 class _Data(NamedTuple):
@@ -59,6 +60,9 @@ class Softmax(DataProblem[_Data]):
         super().__init__(X, checked_matrix("X", X))
         n_rows = self._matrix.shape[0]
         self._row_weights = _checked_weights(sample_weight, n_rows)
+        if (weights := self._row_weights) is not None:
+            lightest = weights[weights > 0].min(initial=math.inf)
+            self._whole = Tally(n_rows, float(weights.sum()), float(lightest))
         self._set_classes(*_encode(one_per_row("y", y, n_rows)))
 
     def _set_classes(self, classes: np.ndarray, labels: np.ndarray) -> None:
@@ -96,9 +100,31 @@ class Softmax(DataProblem[_Data]):
 
     def _value_scale(self) -> float:
         """f at x = 0."""
-        weights = self._row_weights
-        total = len(self._labels) if weights is None else float(weights.sum())
-        return total * math.log(max(len(self._classes), 1))
+        return self._whole.weight * math.log(max(len(self._classes), 1))
+
+    def _remark(self, value: float) -> str:
+        # A row on the wrong side would alone cost its weight times log 2.
+        if self._l2 == 0 and value < 0.99 * self._whole.lightest * math.log(2):
+            return (
+                "The data is separable, so no finite weights minimise f, and their size depends "
+                "on the tolerance: a penalty (l2 > 0) gives a unique answer."
+            )
+        return ""
+
+    def _settings(self) -> dict[str, Any]:
+        own = {"l2": self._l2, "intercept": self._intercept, "reference_class": self._reference}
+        return super()._settings() | own
+
+    def _tally(self) -> Tally:
+        return self._whole._replace(classes=self._classes)
+
+    def _as_share(self, tallies: Sequence[Tally], *, penalised: bool) -> Self:
+        share = super()._as_share(tallies, penalised=penalised)
+        classes = _merged([tally.classes for tally in tallies])
+        numbers = np.searchsorted(classes, self._classes.astype(classes.dtype))
+        share._set_classes(classes, numbers[self._labels])
+        share._layouts = {}  # they hold the old class numbers
+        return share
 
     def coefficients(self, x: Array) -> tuple[Array, Array]:
         """The weights, (vectors, features), and the intercepts, which are zeros if there are none.
@@ -161,6 +187,7 @@ class _SoftmaxEvaluation(LinearEvaluation):
     def __init__(self, problem: Softmax, x: Array) -> None:
         super().__init__(problem._data.design, problem._vectors, x)
         self.problem = problem
+        self.l2 = problem._l2 if problem._penalised else 0.0
 
     def moved(self, x: Array) -> Self:
         return type(self)(self.problem, x)
@@ -171,7 +198,7 @@ class _SoftmaxEvaluation(LinearEvaluation):
         _, labels, row_weights = problem._data
         weights = self.x[: self.design.n_features * self.vectors]
         return self.design.backend.softmax_terms(
-            self.logits, labels, row_weights, problem._reference, weights, problem._l2
+            self.logits, labels, row_weights, problem._reference, weights, self.l2
         )
 
     @property
@@ -180,11 +207,11 @@ class _SoftmaxEvaluation(LinearEvaluation):
 
     @cached_property
     def grad(self) -> Array:
-        return self.pull_back(self.terms.slopes, self.problem._l2)
+        return self.pull_back(self.terms.slopes, self.l2)
 
     def hessian(self) -> Operator:
         curvature = Curvature(self.terms.probabilities, 1.0, -1.0, self.problem._data.row_weights)
-        return partial(self.design.product, curvature, self.problem._l2)
+        return partial(self.design.product, curvature, self.l2)
 
     def row_hessian(self) -> RowHessian:
         problem, probabilities = self.problem, self.terms.probabilities
@@ -195,15 +222,7 @@ class _SoftmaxEvaluation(LinearEvaluation):
         return self.hessian()
 
     def remark(self) -> str:
-        weights = self.problem._row_weights
-        lightest = 1.0 if weights is None else weights[weights > 0].min(initial=math.inf)
-        # A row on the wrong side would alone cost its weight times log 2.
-        if self.problem._l2 == 0 and self.value < 0.99 * lightest * math.log(2):
-            return (
-                "The data is separable, so no finite weights minimise f, and their size depends "
-                "on the tolerance: a penalty (l2 > 0) gives a unique answer."
-            )
-        return ""
+        return self.problem._remark(self.value)
 
 
 def _encode(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -218,6 +237,17 @@ def _encode(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.unique(y, return_inverse=True)
     except TypeError as error:
         raise TypeError(f"the labels in y must be of one type: {error}") from None
+
+
+def _merged(shares: list[np.ndarray]) -> np.ndarray:
+    """The classes of all shares. One with no rows has no say in their type."""
+    held = [classes for classes in shares if len(classes)] or shares[:1]
+    # NumPy would turn numbers into text.
+    kinds = {"f" if c.dtype.kind in "biu" else c.dtype.kind for c in held if c.dtype != object}
+    if len(kinds) > 1:
+        types = " and ".join(sorted({str(classes.dtype) for classes in held}))
+        raise ValueError(f"the ranks disagree on the type of the labels: {types}")
+    return _encode(np.concatenate(held))[0]
 
 
 def _checked_weights(sample_weight: Any, n_rows: int) -> np.ndarray | None:
