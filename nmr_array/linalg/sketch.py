@@ -72,37 +72,29 @@ class SketchData:
         """A uniform number for each row, which is in a sample if its chance exceeds that."""
         return np.random.default_rng(0).random(self.design.n_rows, np.float32) + 2.0**-25
 
-    @cached_property
-    def penalties(self) -> Array:
-        """l2 for each feature and 0 for the intercept, as a column."""
-        column = self.backend.zeros((self.shape.width, 1), self.dtype)
-        column[: self.design.n_features, :] = self.l2
-        return column
-
 
 class Sketch:
-    """The Hessian at one point, with the probabilities moved towards uniform by `smoothing`.
+    """The Hessian at one point, with a penalty of at least `damping`."""
 
-    That is Levenberg's damping in the metric of the logits. Rows that are all but certain have no
-    curvature, so nothing else would keep a step from overturning them.
-    """
-
-    def __init__(self, data: SketchData, hessian: RowHessian, smoothing: float = 0.0) -> None:
+    def __init__(self, data: SketchData, hessian: RowHessian, damping: float = 0.0) -> None:
         self.data = data
         self.backend = data.backend
         self.shape = data.shape
+        self.probabilities = data.cast(hessian.probabilities)
+        self.l2 = max(data.l2, damping)
         self.least_pivot = 1.0  # of any factor made from this sketch
-        self.probabilities = self.backend.xp.astype(
-            hessian.probabilities, data.dtype, copy=bool(smoothing)
-        )
-        if smoothing:
-            self.probabilities *= 1 - smoothing
-            self.probabilities += smoothing / (self.shape.vectors + (not data.sums_to_one))
+
+    @cached_property
+    def penalties(self) -> Array:
+        """l2 for each feature and 0 for the intercept, as a column."""
+        column = self.backend.zeros((self.shape.width, 1), self.data.dtype)
+        column[: self.data.design.n_features, :] = self.l2
+        return column
 
     def operator(self) -> Operator:
         backend, data = self.backend, self.data
         curvature = Curvature(self.probabilities, 1.0, -1.0, data.row_weights)
-        ridge = data.l2 if backend.leads else 0.0
+        ridge = self.l2 if backend.leads else 0.0
 
         def apply(v: Array, out: Array) -> None:
             data.design.product(curvature, ridge, v, out)
@@ -131,8 +123,8 @@ class Sketch:
     def _regularised(self, table: Array) -> Array:
         """A diagonal with the penalty, and with 1 where there is no curvature at all."""
         xp = self.backend.xp
-        table = table + self.data.penalties
-        if self.data.l2 < _least_curvature(xp, table.dtype):
+        table = table + self.penalties
+        if self.l2 < _least_curvature(xp, table.dtype):
             return xp.where(table > _least_curvature(xp, table.dtype), table, 1.0)
         table[-1, :] += _least_curvature(xp, table.dtype)
         return table
@@ -152,11 +144,11 @@ class Sketch:
 
     def ridge(self) -> np.ndarray:
         """What a factor adds to the diagonal of a sample's Hessian: a table on the host."""
-        return to_numpy(self.data.penalties + self._safety * self.data_diagonal)
+        return to_numpy(self.penalties + self._safety * self.data_diagonal)
 
     @property
     def _safety(self) -> float:
-        """A sample can miss a direction, or H be singular: factors add this much of the diagonal."""
+        """The share of the diagonal that factors add: a sample can miss a direction."""
         return _SAFETY if self.data.l2 else self.backend.epsilon(self.data.dtype) ** 0.5
 
     @property

@@ -13,6 +13,7 @@ from nmr_array.linalg.minres import Ending, Minres
 from nmr_array.linalg.sketch import Sketch
 from nmr_array.methods.armijo import minimise_along
 from nmr_array.methods.base import Method, Step, Stepper
+from nmr_array.methods.damping import Damping
 from nmr_array.methods.line import Line
 from nmr_array.methods.newton_mr import check_inner_ending
 from nmr_array.methods.oracle import Iterate, Oracle
@@ -25,6 +26,9 @@ _LOOSEST, _TIGHTEST, _TIGHTEN = 0.3, 0.05, 0.6
 _MOST_INNER = 250
 # Products in float32 lose about ε·√condition, and a factor's least pivot is about 1/condition.
 _LEAST_SINGLE_PIVOT = 1e-7
+_LATE = 1e-5
+# A preconditioner ages when the damping has changed by this factor.
+_DRIFT = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +67,10 @@ class _Convex(Stepper):
                 # Far out, f is all but piecewise linear and Newton steps crawl; x = 0 is better.
                 return self.search(point, _Direction(self.backend.combine((-1.0, point.x))))[0]
         return self.shortcuts.step(point, hessian)
+
+    def distance(self, point: Iterate) -> float:
+        """A bound below the distance to the solution: damped steps are short wherever they are."""
+        return math.inf if self.shortcuts and self.shortcuts.was_damped else 0.0
 
     def solve(
         self,
@@ -108,38 +116,17 @@ class _Convex(Stepper):
         return Step(trial, size, direction.products, is_newton), slope
 
 
-class _Smoothing:
-    """How far `Sketch` smooths: in proportion to the decrease on offer, so that it fades."""
-
-    def __init__(self) -> None:
-        self.ratio = 0.03
-        self.decrease = 0.0  # as a share of f(0)
-
-    @property
-    def amount(self) -> float:
-        return min(self.ratio * self.decrease, 0.5)
-
-    def observe(self, size: float, decrease: float) -> None:
-        if size < 0.7:
-            self.ratio = min(self.ratio * min(1 / size, 10.0), 100.0)
-        elif size >= 2:
-            self.ratio *= 0.3
-        elif size >= 1 and self.ratio > 0.003:
-            self.ratio *= 0.7
-        # One weak step does not show that little is left.
-        self.decrease = max(decrease, 0.1 * self.decrease)
-
-
 class _Shortcuts:
-    """Preconditioners and float32 products, each kept only while it helps."""
+    """Preconditioners, float32 products and damping, each kept only while it helps."""
 
     def __init__(self, stepper: _Convex, hessian: RowHessian) -> None:
         self.stepper = stepper
         self.backend = stepper.backend
-        # With no penalty nothing bounds the condition number, and float32 would not do.
-        self.builder = Builder(self.backend, hessian, single=hessian.l2 > 0)
+        self.builder = Builder(self.backend, hessian, single=True)
         self.refresh = Refresh(self.builder.data.shape)
-        self.smoothing = _Smoothing()
+        self.damping = Damping(is_needed=not hessian.l2)
+        self.was_damped = False
+        self.built_l2 = 0.0
         self.precondition: Operator | None = None
 
     def step(self, point: Iterate, hessian: RowHessian) -> Step:
@@ -162,9 +149,12 @@ class _Shortcuts:
         self.builder = Builder(self.backend, hessian, single=False)
         return True
 
-    def _prepare(self, hessian: RowHessian) -> Operator:
+    def _prepare(self, point: Iterate, hessian: RowHessian) -> Operator:
         """The Hessian at this point. A new preconditioner is built if one is due."""
-        refresh, sketch = self.refresh, Sketch(self.builder.data, hessian, self.smoothing.amount)
+        refresh, data = self.refresh, self.builder.data
+        sketch = Sketch(data, hessian, self.damping.choose(point, data, hessian))
+        if not sketch.l2 / _DRIFT <= self.built_l2 <= sketch.l2 * _DRIFT:
+            refresh.age()
         name = refresh.due() or (refresh.current if self.precondition is None else None)
         if name is not None:
             if name != refresh.current:
@@ -172,14 +162,15 @@ class _Shortcuts:
             self.precondition = None  # its memory is needed
             self.precondition = self.builder.build(name, sketch)
             refresh.built(name)
+            self.built_l2 = sketch.l2
             self.stepper.rank_tol = sketch.rounding_eigenvalue
             if sketch.least_pivot < _LEAST_SINGLE_PIVOT and self._widen(hessian):
                 del sketch
-                return self._prepare(hessian)
+                return self._prepare(point, hessian)
         return self.stepper.oracle.counted(sketch.operator())
 
     def _step(self, point: Iterate, hessian: RowHessian) -> Step:
-        stepper, operator = self.stepper, self._prepare(hessian)
+        stepper, operator = self.stepper, self._prepare(point, hessian)
         max_inner = min(self.refresh.patience(), _MOST_INNER)
         direction = stepper.solve(
             point, operator, self.builder.data.dtype, max_inner, self.precondition
@@ -188,12 +179,17 @@ class _Shortcuts:
         if self.precondition is not None:
             self.builder.add_mean_step(point.x, direction.vector)
         step, slope = stepper.search(point, direction)
-        self.smoothing.observe(step.size, -slope / stepper.oracle.problem._value_scale())
+        self.was_damped = self.damping.amount > hessian.l2
+        self.damping.observe(step.size, -slope, point.value)
         is_harmful = self.refresh.observe(direction.products, step.size)
         if is_harmful:
             self.precondition = None
         # H is positive definite, so other endings are the work of rounding.
         is_suspect = direction.ending not in (Ending.RESIDUAL, Ending.MAX_ITER)
-        if is_harmful or is_suspect or direction.products >= _MOST_INNER:
+        # With no penalty, nothing bounds the condition number once the damping has faded.
+        is_late = (
+            not hessian.l2 and self.damping.decrease < _LATE * stepper.oracle.problem._value_scale()
+        )
+        if is_harmful or is_suspect or is_late or direction.products >= _MOST_INNER:
             self._widen(hessian)
         return step

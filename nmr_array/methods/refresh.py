@@ -71,6 +71,10 @@ class Refresh:
             self.rent = 0.0
         self.current, self.stale_rent, self.fresh_iterations = name, 0.0, None
 
+    def age(self) -> None:
+        """Take note that the preconditioner no longer fits the Hessian well."""
+        self.stale_rent += _WASTED_STEP * self._iteration_work(self.current)
+
     def patience(self) -> float:
         """The inner iterations after which a stronger kind would have paid."""
         price = min(self._upgrades().values(), default=math.inf)
@@ -85,7 +89,7 @@ class Refresh:
             self.fresh_iterations = iterations
         self.stale_rent += max(iterations - self.fresh_iterations, 0) * work
         if not _SOUND_STEPS[0] <= step_size <= _SOUND_STEPS[1]:
-            self.stale_rent += _WASTED_STEP * work
+            self.age()
         self.cuts = self.cuts + 1 if self.current and step_size < _HARD_CUT else 0
         if self.cuts < _MOST_CUTS:
             return False
