@@ -74,9 +74,15 @@ class SketchData:
 
 
 class Sketch:
-    """The Hessian at one point, with a penalty of at least `damping`."""
+    """The Hessian at one point, with a penalty of at least `damping`.
 
-    def __init__(self, data: SketchData, hessian: RowHessian, damping: float = 0.0) -> None:
+    With `gentle`, preconditioners tame only what is stiffer than the average feature.
+    """
+
+    def __init__(
+        self, data: SketchData, hessian: RowHessian, damping: float = 0.0, *, gentle: bool = False
+    ) -> None:
+        self.gentle = gentle
         self.data = data
         self.backend = data.backend
         self.shape = data.shape
@@ -86,9 +92,12 @@ class Sketch:
 
     @cached_property
     def penalties(self) -> Array:
-        """l2 for each feature and 0 for the intercept, as a column."""
+        """The penalty that preconditioners assume: a column, with 0 for the intercept."""
         column = self.backend.zeros((self.shape.width, 1), self.data.dtype)
-        column[: self.data.design.n_features, :] = self.l2
+        features = slice(0, self.data.design.n_features)
+        column[features, :] = self.l2
+        if self.gentle:
+            column[features, :] += self.backend.xp.mean(self.data_diagonal[features, :])
         return column
 
     def operator(self) -> Operator:

@@ -152,7 +152,10 @@ class _Shortcuts:
     def _prepare(self, point: Iterate, hessian: RowHessian) -> Operator:
         """The Hessian at this point. A new preconditioner is built if one is due."""
         refresh, data = self.refresh, self.builder.data
-        sketch = Sketch(data, hessian, self.damping.choose(point, data, hessian))
+        # With no penalty and more features than rows, many weights fit equally well. Boosting rare
+        # features would pick some that predict badly.
+        gentle = not hessian.l2 and data.shape.width > data.shape.rows
+        sketch = Sketch(data, hessian, self.damping.choose(point, data, hessian), gentle=gentle)
         if not sketch.l2 / _DRIFT <= self.built_l2 <= sketch.l2 * _DRIFT:
             refresh.age()
         name = refresh.due() or (refresh.current if self.precondition is None else None)
