@@ -15,11 +15,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import nmr_array
-from nmr_array._cli import check, fit, predict
+from nmr_array._cli import bench, check, fit, predict
 from nmr_array._cli.output import Exit, note, tell
 from nmr_array.backends.devices import DeviceError
 
-_SUBCOMMANDS = {"fit": fit, "predict": predict, "check": check}
+_SUBCOMMANDS = {"fit": fit, "predict": predict, "check": check, "bench": bench}
 _BAD_PATH = {errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.EACCES, errno.ENAMETOOLONG}
 
 

@@ -1,0 +1,1 @@
+"""The work of `nmr-array bench`: check each back end against NumPy, then time it."""
