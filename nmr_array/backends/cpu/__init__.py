@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import logging
 import math
 from pathlib import Path
 from types import ModuleType
@@ -27,6 +28,8 @@ def load_backend() -> CpuBackend | None:
     """The back end with the best instruction set for this processor."""
     module = import_kernels("_baseline")
     if module is None:
+        # Installers hide what a build prints, so it is said here, once.
+        logging.getLogger("nmr_array").warning(NOT_BUILT)
         return None
     if module.has_avx2():
         module = import_kernels("_avx2") or module
