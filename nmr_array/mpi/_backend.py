@@ -28,7 +28,7 @@ class ShardedBackend(Backend):
         super().__init__(local.xp, local.device, local.name)
         self.local = local
         self.ranks = ranks
-        self.kernels, self.leads = local.kernels, ranks.leads
+        self.kernels, self.rank, self.leads = local.kernels, ranks.rank, ranks.leads
         for name in vars(Backend).keys() - vars(ShardedBackend).keys() - _DERIVED:
             if not name.startswith("_") and callable(operation := getattr(local, name)):
                 setattr(self, name, operation)

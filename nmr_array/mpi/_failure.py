@@ -1,5 +1,6 @@
 """Ending the job when one rank fails, since the others would wait for it for ever."""
 
+import os
 import pickle
 import signal
 import sys
@@ -32,6 +33,7 @@ def abort(error: BaseException) -> None:
         _deliver(f"failed while others went on, so the job ends.\n{cause}")
     finally:
         MPI.COMM_WORLD.Abort(status)
+        os._exit(status)  # MPICH's abort can return before the launcher has acted on it
 
 
 def abort_on_uncaught_exceptions() -> None:

@@ -48,3 +48,9 @@ def test_a_failure_on_one_rank_ends_the_job_with_its_cause(ranks, how, cause):
     assert job.returncode != 0
     assert cause in job.stdout + job.stderr
     assert "went on" not in job.stdout
+
+
+def test_the_example_in_the_docs():
+    page = (HERE.parent.parent / "docs" / "mpi.md").read_text(encoding="utf-8")
+    job = launch(2, "-c", page.split("```py\n")[1].split("```")[0])
+    assert (job.returncode, job.stdout) == (0, "converged [0 1 2]\n"), job.stderr
