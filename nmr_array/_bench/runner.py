@@ -1,6 +1,5 @@
 """The measurements, within a budget of time and memory."""
 
-import gc
 import math
 import os
 import time
@@ -201,7 +200,6 @@ class Runner:
                 max_time=max(_GREEDIEST * budget.left, repeats.left),
             )
             seconds.append(time.perf_counter() - started)
-            gc.collect(1)  # or the arrays of finished runs can pile up in reference cycles
             # On a GPU the first run may be mostly compilation, so it never stands alone.
             is_warm = len(seconds) > 1 or column not in ON_GPU
             if is_warm and (seconds[-1] > repeats.left or len(seconds) == _MOST_SOLVES):

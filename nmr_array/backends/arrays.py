@@ -90,6 +90,9 @@ def converter_like(example: Any) -> Callable[[Array], Array]:
         gpu = example.device
 
         def to_cupy(array: Array) -> Array:
+            if gpu_index(array) not in (None, gpu.id):
+                # CuPy's copy between GPUs does not wait for the source's stream.
+                array = to_numpy(array)
             with gpu:
                 return sys.modules["cupy"].asarray(as_array(array))
 

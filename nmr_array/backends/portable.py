@@ -39,7 +39,8 @@ class Backend:
     """A device, its array namespace, and the operations on it."""
 
     kernels = False
-    # When several processes run one solve in step, whether this is the one that decides.
+    # When several processes run one solve in step: this one's number, and whether it decides.
+    rank = 0
     leads = True
 
     def __init__(self, xp: Any, device: Any, name: str = "cpu") -> None:
@@ -75,7 +76,7 @@ class Backend:
     def asarray(self, array: Array, dtype: DType | None = None) -> Array:
         """An array of any kind, contiguous and on this device. It may share the input's memory."""
         if getattr(array, "device", None) != self.device or isinstance(array, np.ndarray):
-            array = np.require(to_numpy(array), requirements="CA")
+            array = np.require(to_numpy(array), requirements=("C", "A"))
         array = self.xp.asarray(array, device=self.device)
         return array if dtype is None else self.xp.astype(array, dtype, copy=False)
 
@@ -241,6 +242,10 @@ class Backend:
     ) -> SigmoidTerms:
         """Σ(target − σ(logit))² + penalty·Σx²/(1 + x²). `targets` are int32, 0 or 1."""
         return rows.sigmoid_terms(self.xp, logits, targets, x, penalty)
+
+    def row_sums(self, table: Array) -> Array:
+        """For rows this short, a product is several times as fast as `sum`."""
+        return table @ (self.zeros(table.shape[1], table.dtype) + 1)
 
     def curve(self, curvature: Curvature, v: Array, out: Array) -> None:
         """The row step of a product on its own, for flat v and out of the factors' size."""

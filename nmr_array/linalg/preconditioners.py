@@ -78,7 +78,7 @@ def _across_classes(sketch: Sketch, apply: Operator) -> Operator:
 
 def diagonal(sketch: Sketch, dtype: DType) -> Operator:
     """The exact diagonal; with an intercept, that of the Hessian for centred features."""
-    backend, xp = sketch.backend, sketch.backend.xp
+    backend = sketch.backend
     means, table = (
         sketch.centred_diagonal() if sketch.data.design.intercept else (None, sketch.diagonal)
     )
@@ -86,8 +86,9 @@ def diagonal(sketch: Sketch, dtype: DType) -> Operator:
     curvature = Curvature(inverse, 1.0, 0.0)
     if sketch.data.sums_to_one:
         # The inverse of the diagonal on vectors that sum to 0 has the form of a row step.
-        sums = inverse @ xp.ones_like(inverse[0, :])
-        curvature = Curvature(inverse / sums[:, None], 1.0, -1.0, sums)
+        sums = backend.row_sums(inverse)
+        inverse /= sums[:, None]
+        curvature = Curvature(inverse, 1.0, -1.0, sums)
     if means is None:
         return partial(backend.curve, curvature)
     return partial(_centring(backend, means).product, curvature, 0.0)

@@ -70,7 +70,8 @@ class SketchData:
     @cached_property
     def draws(self) -> np.ndarray:
         """A uniform number for each row, which is in a sample if its chance exceeds that."""
-        return np.random.default_rng(0).random(self.design.n_rows, np.float32) + 2.0**-25
+        rng = np.random.default_rng(self.backend.rank)
+        return rng.random(self.design.n_rows, np.float32) + 2.0**-25
 
 
 class Sketch:
@@ -143,11 +144,14 @@ class Sketch:
         xp, squares = self.backend.xp, self.data_diagonal
         sums = self.data.column_sums(self.data.design, self.variances)
         counts = sums[-1, :]
-        means = (
-            sums @ xp.ones_like(counts) / (xp.sum(counts) + xp.finfo(counts.dtype).smallest_normal)
-        )
+        total = xp.sum(counts) + xp.finfo(counts.dtype).smallest_normal
+        means = self.backend.row_sums(sums) / total
         means[-1] = 0
-        centred = squares + means[:, None] * (means[:, None] * counts - 2 * sums)
+        # Σh(a − μ)² = Σha² − 2μ·Σha + μ²·Σh, in place, since these tables are as large as x.
+        centred = means[:, None] * (-0.5 * counts)
+        centred += sums
+        centred *= -2 * means[:, None]
+        centred += squares
         rounding = _ROUNDINGS * self.backend.epsilon(counts.dtype) * squares
         return means[:-1], self._regularised(xp.maximum(centred, rounding))
 
@@ -178,7 +182,7 @@ class Sketch:
         scores *= self.variances
         totals = xp.sum(self.data_diagonal * inverse, axis=0)
         if not by_class:
-            scores, totals = scores @ xp.ones_like(totals)[:, None], xp.sum(totals, keepdims=True)
+            scores, totals = self.backend.row_sums(scores)[:, None], xp.sum(totals, keepdims=True)
         return to_numpy(scores).T / np.maximum(to_numpy(totals), 1e-30)[:, None]
 
     def sample(

@@ -21,12 +21,15 @@ from nmr_array.methods.preconditioning import Builder
 from nmr_array.methods.refresh import FEW_ITERATIONS, Refresh
 from nmr_array.methods.rounding import first_length
 
-# The inner tolerance tightens for as long as whole steps succeed.
+# The inner tolerance tightens for as long as no step is cut.
 _LOOSEST, _TIGHTEST, _TIGHTEN = 0.3, 0.05, 0.6
 _MOST_INNER = 250
 # Products in float32 lose about ε·√condition, and a factor's least pivot is about 1/condition.
 _LEAST_SINGLE_PIVOT = 1e-7
-_LATE = 1e-5
+# Gradients of these sizes need no scaling to be solved for in float32.
+_SINGLE_RANGE = (1e-12, 1e12)
+# With no penalty, nothing bounds the condition once steps offer less than this share of f(0).
+_LEAST_SINGLE_DECREASE = 1e-5
 # A preconditioner ages when the damping has changed by this factor.
 _DRIFT = 2
 
@@ -50,27 +53,34 @@ class _Convex(Stepper):
 
     def __init__(self, oracle: Oracle) -> None:
         super().__init__(oracle)
-        self.inner_rtol = _LOOSEST
-        self.least_inner: float = FEW_ITERATIONS
-        # g is in the range of H or close to it, so small eigenvalues are real.
-        self.rank_tol = 0.0
+        self.newton = _Newton()
         self.shortcuts: _Shortcuts | None = None
 
     def step(self, point: Iterate) -> Step:
-        hessian = point.evaluation.row_hessian()
+        newton, hessian = self.newton, point.evaluation.row_hessian()
         if hessian is None:
-            direction = self.solve(point, point.hessian(), point.x.dtype, _MOST_INNER)
-            return self.search(point, direction)[0]
+            direction = newton.solve(point, point.hessian(), point.x.dtype, _MOST_INNER)
+            return newton.search(point, direction)[0]
         if self.shortcuts is None:
-            self.shortcuts = _Shortcuts(self, hessian)
+            self.shortcuts = _Shortcuts(self.oracle, newton, hessian)
             if point.value > 2 * self.oracle.problem._value_scale():
                 # Far out, f is all but piecewise linear and Newton steps crawl; x = 0 is better.
-                return self.search(point, _Direction(self.backend.combine((-1.0, point.x))))[0]
+                return newton.search(point, _Direction(self.backend.combine((-1.0, point.x))))[0]
         return self.shortcuts.step(point, hessian)
 
     def distance(self, point: Iterate) -> float:
         """A bound below the distance to the solution: damped steps are short wherever they are."""
         return math.inf if self.shortcuts and self.shortcuts.was_damped else 0.0
+
+
+class _Newton:
+    """Inexact Newton steps, with an inner tolerance that adapts."""
+
+    def __init__(self) -> None:
+        self.inner_rtol = _LOOSEST
+        self.least_inner: float = FEW_ITERATIONS
+        # g is in the range of H or close to it, so small eigenvalues are real.
+        self.rank_tol = 0.0
 
     def solve(
         self,
@@ -81,13 +91,20 @@ class _Convex(Stepper):
         precondition: Operator | None = None,
     ) -> _Direction:
         """H·p = −g, in `dtype`."""
-        backend, xp = self.backend, self.backend.xp
+        backend, xp = point.oracle.backend, point.oracle.backend.xp
         b, b_norm = point.grad, point.grad_norm
-        narrowed = dtype != b.dtype
-        if narrowed:
-            b, b_norm = xp.astype(backend.combine((1 / b_norm, b)), dtype), 1.0
-        rank_tol = max(self.rank_tol, backend.epsilon(dtype))
-        minres = Minres(backend, operator, b, b_norm, precondition=precondition, rank_tol=rank_tol)
+        is_scaled = dtype != b.dtype and not _SINGLE_RANGE[0] < b_norm < _SINGLE_RANGE[1]
+        if is_scaled:
+            b, b_norm = backend.combine((1 / b_norm, b)), 1.0
+        minres = Minres(
+            backend,
+            operator,
+            xp.astype(b, dtype, copy=False),
+            b_norm,
+            sign=-1.0,
+            precondition=precondition,
+            rank_tol=max(self.rank_tol, backend.epsilon(dtype)),
+        )
         ending = minres.run(self.inner_rtol, max_inner, stop_on_curvature=True)
         # Solves get no easier as a run goes on. One that ends early has mended only the stiff
         # error that the last step left, so it goes on for a while.
@@ -96,11 +113,12 @@ class _Convex(Stepper):
             ending = ending if later is Ending.MAX_ITER else later
         self.least_inner = max(FEW_ITERATIONS, 0.8 * minres.products)
         vector = xp.astype(minres.solution(), point.x.dtype, copy=False)
-        backend.combine((-point.grad_norm / b_norm, vector), out=vector)
+        if is_scaled:
+            backend.combine((point.grad_norm, vector), out=vector)
         return _Direction(vector, ending, minres.products)
 
     def search(self, point: Iterate, direction: _Direction) -> tuple[Step, float]:
-        """The step, and the slope of f along the direction."""
+        """The step, and the decrease of f that the direction's slope offered."""
         line = Line(point, direction.vector)
         slope = line.slope(point)
         if not -math.inf < slope < 0:
@@ -108,26 +126,26 @@ class _Convex(Stepper):
                 check_inner_ending(direction.ending)
             # H has vanished along g, so only the line search can tell how far to go.
             length = first_length(point)
-            line = Line(point, self.backend.combine((-length / point.grad_norm, point.grad)))
-            slope = -length * point.grad_norm
+            downhill = point.oracle.backend.combine((-length / point.grad_norm, point.grad))
+            line, slope = Line(point, downhill), -length * point.grad_norm
         size, trial = minimise_along(line, slope)
         self.inner_rtol = max(self.inner_rtol * _TIGHTEN, _TIGHTEST) if size >= 1 else _LOOSEST
         is_newton = size == 1 and direction.ending is Ending.RESIDUAL
-        return Step(trial, size, direction.products, is_newton), slope
+        return Step(trial, size, direction.products, is_newton), -slope
 
 
 class _Shortcuts:
     """Preconditioners, float32 products and damping, each kept only while it helps."""
 
-    def __init__(self, stepper: _Convex, hessian: RowHessian) -> None:
-        self.stepper = stepper
-        self.backend = stepper.backend
-        self.builder = Builder(self.backend, hessian, single=True)
+    def __init__(self, oracle: Oracle, newton: _Newton, hessian: RowHessian) -> None:
+        self.oracle = oracle
+        self.newton = newton
+        self.builder = Builder(oracle.backend, hessian, single=True)
         self.refresh = Refresh(self.builder.data.shape)
         self.damping = Damping(is_needed=not hessian.l2)
         self.was_damped = False
-        self.built_l2 = 0.0
         self.precondition: Operator | None = None
+        self.built_l2 = 0.0
 
     def step(self, point: Iterate, hessian: RowHessian) -> Step:
         try:
@@ -146,7 +164,7 @@ class _Shortcuts:
         if self.builder.data.dtype == hessian.design.dtype:
             return False
         self.precondition = None
-        self.builder = Builder(self.backend, hessian, single=False)
+        self.builder = Builder(self.oracle.backend, hessian, single=False)
         return True
 
     def _prepare(self, point: Iterate, hessian: RowHessian) -> Operator:
@@ -161,38 +179,37 @@ class _Shortcuts:
         name = refresh.due() or (refresh.current if self.precondition is None else None)
         if name is not None:
             if name != refresh.current:
-                self.stepper.least_inner = FEW_ITERATIONS
+                self.newton.least_inner = FEW_ITERATIONS
             self.precondition = None  # its memory is needed
             self.precondition = self.builder.build(name, sketch)
             refresh.built(name)
-            self.built_l2 = sketch.l2
-            self.stepper.rank_tol = sketch.rounding_eigenvalue
+            self.built_l2, self.newton.rank_tol = sketch.l2, sketch.rounding_eigenvalue
             if sketch.least_pivot < _LEAST_SINGLE_PIVOT and self._widen(hessian):
-                del sketch
+                del sketch, data
                 return self._prepare(point, hessian)
-        return self.stepper.oracle.counted(sketch.operator())
+        return self.oracle.counted(sketch.operator())
 
     def _step(self, point: Iterate, hessian: RowHessian) -> Step:
-        stepper, operator = self.stepper, self._prepare(point, hessian)
-        max_inner = min(self.refresh.patience(), _MOST_INNER)
-        direction = stepper.solve(
-            point, operator, self.builder.data.dtype, max_inner, self.precondition
-        )
+        operator = self._prepare(point, hessian)
+        dtype, max_inner = self.builder.data.dtype, min(self.refresh.patience(), _MOST_INNER)
+        direction = self.newton.solve(point, operator, dtype, max_inner, self.precondition)
         del operator
         if self.precondition is not None:
             self.builder.add_mean_step(point.x, direction.vector)
-        step, slope = stepper.search(point, direction)
+        step, decrease = self.newton.search(point, direction)
+
         self.was_damped = self.damping.amount > hessian.l2
-        self.damping.observe(step.size, -slope, point.value)
-        is_harmful = self.refresh.observe(direction.products, step.size)
+        self.damping.observe(step.size, decrease, point.value)
+        gain = decrease / point.value if point.value else 0.0
+        is_harmful = self.refresh.observe(direction.products, step.size, gain)
         if is_harmful:
             self.precondition = None
-        # H is positive definite, so other endings are the work of rounding.
-        is_suspect = direction.ending not in (Ending.RESIDUAL, Ending.MAX_ITER)
-        # With no penalty, nothing bounds the condition number once the damping has faded.
-        is_late = (
-            not hessian.l2 and self.damping.decrease < _LATE * stepper.oracle.problem._value_scale()
-        )
-        if is_harmful or is_suspect or is_late or direction.products >= _MOST_INNER:
+        if is_harmful or self._outruns_float32(direction, hessian):
             self._widen(hessian)
         return step
+
+    def _outruns_float32(self, direction: _Direction, hessian: RowHessian) -> bool:
+        # H is positive definite, so other endings are the work of rounding.
+        is_suspect = direction.ending not in (Ending.RESIDUAL, Ending.MAX_ITER)
+        least = 0.0 if hessian.l2 else _LEAST_SINGLE_DECREASE * self.oracle.problem._value_scale()
+        return is_suspect or direction.products >= _MOST_INNER or self.damping.decrease < least

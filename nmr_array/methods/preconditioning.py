@@ -53,9 +53,9 @@ class Builder:
         data, xp = self.data, self.backend.xp
         if data.sums_to_one and data.l2:
             features = data.design.n_features
-            means = xp.mean(data.table(x)[:features, :], axis=1, keepdims=True)
+            means = self.backend.row_sums(data.table(x)[:features, :]) / data.shape.vectors
             table = xp.reshape(direction, (-1, data.shape.vectors))
-            table[:features, :] -= means
+            table[:features, :] -= means[:, None]
 
 
 class Preconditioning:

@@ -13,6 +13,8 @@ from nmr_array.linalg.sketch import Shape
 FEW_ITERATIONS = 3
 # Inner solves grow longer as a run goes on, so expect this many times the rent paid so far.
 _FORESIGHT = 3
+# Once steps offer less than this share of f, few remain.
+_ENDGAME = 1e-2
 # A preconditioner is blamed after this many steps in a row that the line search cut hard.
 _MOST_CUTS = 3
 _HARD_CUT = 0.2
@@ -25,13 +27,15 @@ class Refresh:
     def __init__(self, shape: Shape) -> None:
         self.product = product_work(shape)
         self.kinds = {name: k for name, k in kinds(shape).items() if k.entries <= MOST_ENTRIES}
-        self.current: str | None = None
+        # Without at least this, a feature in tiny units could be overlooked altogether.
+        self.current: str | None = "diagonal"
         # Before the first solve, expect one of a few iterations.
         self.rent = 2.0 * self.product  # since the kind last changed
         self.stale_rent = 0.0  # since the last build, beyond what it then needed
         self.fresh_iterations: float | None = None
         self.cuts = 0
         self.distrust = 1.0
+        self.foresight = _FORESIGHT
 
     @property
     def is_stale(self) -> bool:
@@ -46,7 +50,8 @@ class Refresh:
         names = list(self.kinds)
         stronger = names[names.index(self.current) + 1 :] if self.current else names
         prices = {
-            name: self.distrust * (kind.build_work / _FORESIGHT + FEW_ITERATIONS * kind.apply_work)
+            name: self.distrust
+            * (kind.build_work / self.foresight + FEW_ITERATIONS * kind.apply_work)
             for name, kind in self.kinds.items()
             if name in stronger
         }
@@ -62,7 +67,10 @@ class Refresh:
         affordable = [name for name, price in self._upgrades().items() if price <= self.rent]
         if affordable:
             return affordable[-1]
-        if self.current and self.kinds[self.current].build_work <= 2 * self.stale_rent:
+        if (
+            self.current
+            and self.kinds[self.current].build_work <= min(self.foresight, 2) * self.stale_rent
+        ):
             return self.current
         return None
 
@@ -80,8 +88,12 @@ class Refresh:
         price = min(self._upgrades().values(), default=math.inf)
         return max(10.0, (price - self.rent) / self._iteration_work(self.current) + FEW_ITERATIONS)
 
-    def observe(self, iterations: float, step_size: float) -> bool:
-        """Take note of a step. Returns whether the preconditioner does harm, and must go."""
+    def observe(self, iterations: float, step_size: float, gain: float) -> bool:
+        """Take note of a step that offered the share `gain` of f.
+
+        Returns whether the preconditioner does harm, and must go.
+        """
+        self.foresight = _FORESIGHT if gain > _ENDGAME else 1
         work = self._iteration_work(self.current)
         # Short solves can hide the need, behind many steps that gain little.
         self.rent += max(iterations - FEW_ITERATIONS, 1) * work

@@ -1,6 +1,8 @@
 """`"auto"` on convex problems, and the preconditioners."""
 
+import gc
 import tracemalloc
+import weakref
 from types import SimpleNamespace
 
 import numpy as np
@@ -96,6 +98,18 @@ def test_data_that_is_separable_but_for_a_few_twins():
 def test_runs_repeat_exactly():
     problem = nmr.Softmax(*load_digits(return_X_y=True), **ALL_CLASSES)
     np.testing.assert_array_equal(nmr.solve(problem).x, nmr.solve(problem).x)
+
+
+def test_a_run_leaves_no_cycle_to_keep_the_data_alive(blobs):
+    problem = nmr.Softmax(*blobs, **ALL_CLASSES)
+    design = weakref.ref(problem._data.design)
+    gc.disable()
+    try:
+        assert nmr.solve(problem).success
+        del problem
+        assert design() is None
+    finally:
+        gc.enable()
 
 
 def test_memory_stays_within_three_times_the_data():
@@ -211,11 +225,10 @@ def test_a_preconditioner_is_bought_when_it_pays_and_dropped_when_it_harms():
     refresh = Refresh(
         Shape(rows=50_000, width=800, vectors=10, sparse_entries=0, dense_entries=4 * 10**7)
     )
-    refresh.built("diagonal")
-    refresh.observe(3, 1.0)
+    refresh.observe(3, 1.0, 0.5)
     assert refresh.due() is None
-    refresh.observe(100, 1.0)
+    refresh.observe(100, 1.0, 0.5)
     assert refresh.due() == "blocks"
     refresh.built("blocks")
-    assert [refresh.observe(3, 0.01) for _ in range(3)] == [False, False, True]
+    assert [refresh.observe(3, 0.01, 0.5) for _ in range(3)] == [False, False, True]
     assert refresh.current is None and refresh.due() is None

@@ -38,19 +38,33 @@ class CpuBackend(Backend):
     def subtract_dot(self, w: Array, factor: float, u: Array, other: Array) -> float:
         return float(self.module.subtract_dot(w, float(factor), u, other))
 
-    def _update(
+    def minres_update(
         self,
         v: Array,
         older: Array,
         old: Array,
         x: Array,
-        numbers: tuple[float, ...],
+        weights: tuple[float, float, float],
         step: float,
         rescale: Rescale,
     ) -> None:
-        self.module.update(v, older, old, x, [float(n) for n in numbers], float(step), *rescale)
+        self.module.update(v, older, old, x, weights, step, *rescale)
 
-    minres_update = qlp_update = _update
+    def qlp_update(
+        self,
+        v: Array,
+        older: Array,
+        old: Array,
+        x: Array,
+        rotations: tuple[float, float, float, float],
+        step: float,
+        rescale: Rescale,
+    ) -> None:
+        self.module.update(v, older, old, x, rotations, step, *rescale)
+
+    def row_sums(self, table: Array) -> Array:
+        # Not BLAS, whose threads would go on spinning and take a core from the kernels.
+        return np.einsum("ij->i", table)
 
     def curve(self, curvature: Curvature, v: Array, out: Array) -> None:
         self.module.curve(
