@@ -176,6 +176,9 @@ class _Shortcuts:
         sketch = Sketch(data, hessian, self.damping.choose(point, data, hessian), gentle=gentle)
         if not sketch.l2 / _DRIFT <= self.built_l2 <= sketch.l2 * _DRIFT:
             refresh.age()
+            if sketch.l2 == hessian.l2:
+                # The damping has ended, and must not live on to hide features from the last steps.
+                self.precondition = None
         name = refresh.due() or (refresh.current if self.precondition is None else None)
         if name is not None:
             if name != refresh.current:
