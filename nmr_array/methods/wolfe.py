@@ -51,9 +51,6 @@ def strong_wolfe(
             if trials >= _MAX_EXTENSIONS and _lowers_value(start, best):
                 break
             alpha = _extend(previous, best)
-            # A line extrapolates from its first point, which would magnify the rounding that the
-            # origin has inherited from the search before.
-            line = Line(line.origin, line.direction)
             continue
         width = abs(bound.alpha - best.alpha)
         if width <= 4 * line.oracle.epsilon * best.alpha or not line.moves(width):
