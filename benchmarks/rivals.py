@@ -23,7 +23,7 @@ from sklearn import datasets
 import nmr_array as nmr
 
 GAP = 1e-8
-BUDGET = 50_000
+BUDGET = 30_000
 TARGET = 1.3
 
 # SciPy's own tests are off, so that it stops no sooner than we do.
@@ -32,6 +32,12 @@ SCIPY_METHODS: dict[str, tuple[str, dict[str, float]]] = {
     "l-bfgs": ("L-BFGS-B", {"maxcor": 20, "ftol": 0, "gtol": 0, "maxfun": BUDGET}),
     "nonlinear-cg": ("CG", {"gtol": 0}),
     "trust-region": ("trust-ncg", {"gtol": 0}),
+}
+# SciPy's Newton methods begin with loose inner solves, which the paper's fixed 0.01 rules out.
+COLUMNS: dict[str, tuple[str, Any]] = {
+    **{kind: (kind, kind) for kind in SCIPY_METHODS},
+    "newton-cg, inner_rtol=0.1": ("newton-cg", nmr.methods.NewtonCG(inner_rtol=0.1)),
+    "trust-region, inner_rtol=0.1": ("trust-region", nmr.methods.TrustRegion(inner_rtol=0.1)),
 }
 
 
@@ -146,16 +152,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", nargs="?", type=Path, help="adds three files of its small/")
     folder = parser.parse_args().folder
-    print("| Calls, ours / SciPy's |", " | ".join(SCIPY_METHODS), "|")
-    print("|---" * (len(SCIPY_METHODS) + 1) + "|")
-    ratios: dict[str, list[float]] = {method: [] for method in SCIPY_METHODS}
+    print("| Calls, ours / SciPy's |", " | ".join(COLUMNS), "|")
+    print("|---" * (len(COLUMNS) + 1) + "|")
+    ratios: dict[str, list[float]] = {title: [] for title in COLUMNS}
     for name, problem in problems(folder):
         target, cells = target_value(problem), []
-        for method, column in ratios.items():
-            ours, theirs = our_calls(problem, method, target), scipy_calls(problem, method, target)
-            cells.append(f"{ours:,} / {theirs:,}")
-            if theirs < math.inf:
-                column.append(ours / theirs)
+        theirs = {kind: scipy_calls(problem, kind, target) for kind in SCIPY_METHODS}
+        for title, (kind, method) in COLUMNS.items():
+            ours = our_calls(problem, method, target)
+            cells.append(f"{ours:,} / {theirs[kind]:,}")
+            if theirs[kind] < math.inf:
+                ratios[title].append(ours / theirs[kind])
         print(f"| {name} |", " | ".join(cells), "|", flush=True)
     for title, summary in (("geometric mean", statistics.geometric_mean), ("worst", max)):
         cells = [f"{summary(column):.2f}" for column in ratios.values()]

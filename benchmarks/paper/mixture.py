@@ -7,7 +7,7 @@ import numpy as np
 
 import nmr_array as nmr
 from benchmarks.paper.experiment import METHODS, Case, Experiment, Instance, Report, Runs
-from benchmarks.paper.report import labels_of, new_panels, share_legend, table
+from benchmarks.paper.report import calls_to_reach, labels_of, new_panels, share_legend, table
 from nmr_array import plot
 from nmr_array.datasets import make_gmm
 
@@ -30,11 +30,6 @@ def _build(n: int, p: int, seed: int) -> Instance:
     return Instance(problem, x0, lambda x: np.linalg.norm(x - truth) / np.linalg.norm(truth))
 
 
-def _calls_to_reach(result: nmr.Result, target: float) -> float:
-    history = result.history
-    return history.oracle_calls[history.fun <= target].astype(float).min(initial=np.inf)
-
-
 def costs(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
     """1 + (f − f_best)/|f_best|, and the calls to come near f_best; each (cases, methods).
 
@@ -45,7 +40,7 @@ def costs(runs: Runs) -> tuple[np.ndarray, np.ndarray]:
         results = [run.result for run in row.values()]
         best = min(result.fun for result in results)
         values.append([1 + (result.fun - best) / abs(best) for result in results])
-        calls.append([_calls_to_reach(result, best + NEAR * abs(best)) for result in results])
+        calls.append([calls_to_reach(result, best + NEAR * abs(best)) for result in results])
     return np.array(values), np.array(calls)
 
 

@@ -1,14 +1,14 @@
 """The parts that figures and tables are made of."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from benchmarks.paper.experiment import METHODS, Report, Run, Runs
-from nmr_array import Status, plot
+from nmr_array import Result, Status, plot
 
 _MARKS = {Status.CONVERGED: " ✓", Status.MAX_ORACLE_CALLS: "", Status.MAX_ITER: ""}
 
@@ -60,6 +60,18 @@ def case_table(title: str, runs: Runs, cell: Callable[[Run], str]) -> str:
     return table([title, *labels_of(runs)], rows)
 
 
+def calls_to_reach(result: Result, target: float) -> float:
+    """The oracle calls up to the first iterate with f ≤ target, or infinity."""
+    history = result.history
+    return history.oracle_calls[history.fun <= target].astype(float).min(initial=math.inf)
+
+
+def _calls_near_best(row: Mapping[str, Run]) -> list[str]:
+    best = min(run.result.fun for run in row.values())
+    calls = [calls_to_reach(run.result, best + 0.01 * abs(best)) for run in row.values()]
+    return [f"{count:,.0f}" if count < math.inf else "" for count in calls]
+
+
 def final_value(run: Run) -> str:
     return f"{run.result.fun:.6g}{_MARKS.get(run.result.status, ' ×')}"
 
@@ -67,5 +79,6 @@ def final_value(run: Run) -> str:
 def convergence_report(runs: Runs) -> Report:
     tables = case_table("Final f (✓ converged, × failed)", runs, final_value)
     tables += case_table("Final ‖g‖", runs, lambda run: f"{run.result.grad_norm:.1e}")
-    tables += case_table("Oracle calls", runs, lambda run: f"{run.result.oracle_calls:,}")
+    rows = [[case, *_calls_near_best(row)] for case, row in runs.items()]
+    tables += table(["Calls to within 1% of the least f", *labels_of(runs)], rows)
     return Report({"": convergence_panels(runs)}, tables)

@@ -9,11 +9,12 @@ from benchmarks.paper.report import case_table, convergence_panels, convergence_
 from benchmarks.paper.tables import load
 
 BUDGETS = {
-    "news20": 2000,
-    "cifar10": 1000,
+    "news20": 1000,
+    "news20-tfidf": 1000,
+    "cifar10": 700,
     "covtype": 1000,
     "mnist": 1000,
-    "ujiindoorloc": 4000,
+    "ujiindoorloc": 10_000,
 }
 
 
@@ -28,5 +29,7 @@ def experiment(folder: Path | None) -> Experiment:
 
 def report(runs: Runs) -> Report:
     figures, tables = convergence_report(runs)
-    tables += case_table("Seconds", runs, lambda run: f"{run.result.history.time[-1]:.1f}")
+    tables += case_table(
+        "Seconds to the last iterate", runs, lambda run: f"{run.result.history.time[-1]:.1f}"
+    )
     return Report({**figures, "-time": convergence_panels(runs, x="time")}, tables)
