@@ -6,6 +6,7 @@ from functools import partial
 
 from nmr_array.methods.line import MAX_TRIALS, Line, stalled
 from nmr_array.methods.oracle import Iterate
+from nmr_array.methods.rounding import values_differ
 
 SUFFICIENT_DECREASE = 1e-4
 # A parabola needs values well clear of rounding, and is not worth a trial if it puts the minimum
@@ -38,7 +39,7 @@ def lowers_value(line: Line, slope: float, alpha: float, trial: Iterate) -> bool
     """Armijo's rule on f or, where rounding hides the change of f, on the gradient."""
     origin = line.origin
     change = trial.value - origin.value
-    if abs(change) > origin.value_noise:
+    if change < -origin.value_noise or values_differ(origin, trial):
         return change <= SUFFICIENT_DECREASE * alpha * slope
     # The second test serves steps that are good for f but not for ‖g‖, as preconditioned ones are.
     return trial.grad_norm < origin.grad_norm or abs(line.slope(trial)) < 0.5 * abs(slope)

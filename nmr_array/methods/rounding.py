@@ -1,4 +1,4 @@
-"""Allowances for rounding, shared by the Wolfe search and the trust region."""
+"""Allowances for rounding, shared by the line searches and the trust region."""
 
 import math
 

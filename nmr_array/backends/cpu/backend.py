@@ -48,7 +48,7 @@ class CpuBackend(Backend):
         step: float,
         rescale: Rescale,
     ) -> None:
-        self.module.update(v, older, old, x, weights, step, *rescale)
+        self.module.update(v, older, old, x, list(map(float, weights)), float(step), *rescale)
 
     def qlp_update(
         self,
@@ -60,7 +60,7 @@ class CpuBackend(Backend):
         step: float,
         rescale: Rescale,
     ) -> None:
-        self.module.update(v, older, old, x, rotations, step, *rescale)
+        self.module.update(v, older, old, x, list(map(float, rotations)), float(step), *rescale)
 
     def row_sums(self, table: Array) -> Array:
         # Not BLAS, whose threads would go on spinning and take a core from the kernels.
