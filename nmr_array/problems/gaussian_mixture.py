@@ -63,8 +63,10 @@ class GaussianMixture(DataProblem[_Data]):
             for k, constant in enumerate(self._log_constants.tolist()):
                 squares = xp.sum((block @ precisions[k, ...]) * block, axis=1)
                 offsets[rows, k] = xp.astype(constant - 0.5 * squares, dtype)
+        precisions = xp.astype(precisions, dtype, copy=False)
+        # Last, since on a GPU it waits for the work above, which other streams may then use.
         design = backend.design(centred, dtype, intercept=True)
-        return _Data(design, xp.astype(precisions, dtype, copy=False), centre, offsets)
+        return _Data(design, precisions, centre, offsets)
 
     def _evaluate(self, x: Array) -> _MixtureEvaluation:
         return _MixtureEvaluation(self._data, x)
