@@ -51,6 +51,8 @@ class _Direction(NamedTuple):
 class _Convex(Stepper):
     """Steps for any convex problem. A softmax Hessian brings in `_Shortcuts`."""
 
+    is_preconditioned = True
+
     def __init__(self, oracle: Oracle) -> None:
         super().__init__(oracle)
         self.newton = _Newton()

@@ -22,6 +22,8 @@ class Stepper(ABC):
 
     # The run has stalled after this many steps in a row that lower neither f nor the least ‖g‖.
     patience = 8
+    # Whether its steps on a softmax are Newton's, with a preconditioner that sees every scale.
+    is_preconditioned = False
 
     def __init__(self, oracle: Oracle) -> None:
         self.oracle = oracle

@@ -79,8 +79,8 @@ def _check_descent(relative_residual: float) -> None:
     if not relative_residual < 1:
         raise Halt(
             Status.STALLED,
-            "No Newton-MR step can lower ‖g‖, since H·g is 0 here. Try another start, or "
-            "method='newton-mr-nonconvex'; check_derivatives tests the products.",
+            "No Newton-MR step can lower ‖g‖, since H·g is 0 here, to rounding. Try "
+            "method='auto', float64 or another start; check_derivatives tests the products.",
         )
 
 

@@ -6,7 +6,8 @@ from typing import Protocol, runtime_checkable
 
 from nmr_array._status import Halt, Status
 from nmr_array.linalg.descent import descend
-from nmr_array.methods.base import Step
+from nmr_array.methods.base import Step, Stepper
+from nmr_array.methods.decrement import Decrement
 from nmr_array.methods.oracle import Iterate
 
 # Powers of the dtype's epsilon, with their values in float64.
@@ -17,6 +18,9 @@ _FLAT = 0.75  # 2e-12: a change of f, beside f, and of ‖g‖, beside ‖g₀�
 _FLAT_STEPS = 3
 _CURVATURE_MEMORY = 10
 _STALL_PRODUCTS = 50
+# With no penalty a softmax may have no minimiser, and each further digit of f costs more than the
+# last. It has flattened once this many steps change f by less than this share of f(0).
+_LEVEL_STEPS, _LEVEL = 6, 1e-7
 
 
 @runtime_checkable
@@ -50,7 +54,7 @@ class DefaultTolerance(GivenTolerance):
     Nothing here depends on the scale of f, and no test rests on ‖g₀‖ or |f| alone.
     """
 
-    def __init__(self, start: Iterate, stepper: object = None) -> None:
+    def __init__(self, start: Iterate, stepper: Stepper) -> None:
         super().__init__(start, None, None)
         self.measure = stepper.distance if isinstance(stepper, MeasuresDistance) else None
         self.oracle = start.oracle
@@ -64,12 +68,16 @@ class DefaultTolerance(GivenTolerance):
         self.lengths: deque[float] = deque([math.inf] * 2, maxlen=2)
         self.newton_distance = math.inf
         self.flat_steps = 0
+        self.values: deque[float] = deque([math.inf], maxlen=_LEVEL_STEPS + 1)
+        self.is_preconditioned = stepper.is_preconditioned
+        self.decrement = Decrement()
 
     def observe(self, previous: Iterate, step: Step) -> None:
         backend, point = self.oracle.backend, step.point
         s = backend.combine((1.0, point.x), (-1.0, previous.x))
         squared, after, before = backend.dots((s, s), (s, point.grad), (s, previous.grad))
         self.lengths.append(math.sqrt(squared))
+        self.values.append(point.value)
         if 0 < squared < math.inf:
             self.curvatures.append(abs(after - before) / squared)
         # A wrong Hessian gives short steps too, but they do not shrink the gradient.
@@ -105,13 +113,28 @@ class DefaultTolerance(GivenTolerance):
         # Long steps along stiff directions can hide a soft one; the steps after them show it.
         has_settled = max(self.lengths) <= math.sqrt(tolerance) * size
         limit = tolerance * size
-        if has_settled and self._distance(point) <= limit and self._holds(point, limit):
-            return "The estimated distance to the solution is negligible beside x."
-        if self.flat_steps >= _FLAT_STEPS:
-            return "f has flattened, and the gradient has all but vanished."
         if self.value_scale and point.value <= self.epsilon**_FLAT * self.value_scale:
             return "f has all but reached 0, its lower bound."
-        return None
+        if has_settled and self._distance(point) <= limit and self._holds(point, limit):
+            reason = "The estimated distance to the solution is negligible beside x."
+        elif self.flat_steps >= _FLAT_STEPS or self._has_levelled_off(point):
+            reason = "f has flattened, and the gradient has all but vanished."
+        else:
+            return None
+        return reason if self.is_preconditioned or not self._has_more_to_gain(point) else None
+
+    def _has_levelled_off(self, point: Iterate) -> bool:
+        hessian = point.evaluation.row_hessian() if self.is_preconditioned else None
+        return (
+            hessian is not None
+            and not hessian.l2
+            and self.values[0] - point.value <= _LEVEL * self.value_scale
+            and point.grad_norm <= math.sqrt(_LEVEL) * self.first_grad_norm
+        )
+
+    def _has_more_to_gain(self, point: Iterate) -> bool:
+        limit = math.sqrt(self.epsilon) * point.value + self.epsilon**_FLAT * self.value_scale
+        return self.decrement.exceeds(point, limit)
 
     def _holds(self, point: Iterate, limit: float) -> bool:
         """Whether the stepper agrees. All the steps so far may have been along stiff directions."""
@@ -123,7 +146,9 @@ class DefaultTolerance(GivenTolerance):
         seems_so = (
             (near and len(self.curvatures) > 2) or self.flat_steps or self._is_rounding(point)
         )
-        if seems_so and not self._is_clearly_above_minimum(point, size):
+        if seems_so and not (
+            self._has_more_to_gain(point) or self._is_clearly_above_minimum(point, size)
+        ):
             return "The gradient is as small as rounding allows."
         return None
 

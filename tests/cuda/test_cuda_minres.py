@@ -7,32 +7,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 from cuda_support import both_precisions, normal
+from known_systems import KNOWN
 
 import nmr_array as nmr
 from nmr_array.backends.cuda.launcher import Launcher
 
-INTEGERS = np.arange(-10.0, 11)
-# From Choi, Paige and Saunders, and from the tests of Krylov.jl and PETSc: A, b and x.
 SYSTEMS = {
-    "inconsistent": (np.diag([1, 2, 3, 0]), [1, 2, 3, 4], [1, 1, 1, 0]),
-    "indefinite and singular": (
-        np.diag(INTEGERS),
-        np.ones(21),
-        [1 / d if d else 0 for d in INTEGERS],
-    ),
-    "consistent": (
-        [[1, 1, 0, 0], [1, 1, 1, 0], [0, 1, 0, 1], [0, 0, 1, 0]],
-        [6, 9, 6, 3],
-        [2, 4, 3, 2],
-    ),
-    "full": (
-        [[3, 2, -1, 5], [2, -2, 4, 0], [-1, 4, 1, 3], [5, 0, 3, 5]],
-        [1, -8, 5, 2],
-        np.array([-20, 49, -33, 29]) / 54,
-    ),
-    "first iterate zero": (np.diag([1, -1]), [1, 1], [1, -1]),
-    "zero b": (np.diag([1, 2]), [0, 0], [0, 0]),
-    "b in the null space": (np.diag([1, 0]), [0, 1], [0, 0]),
+    **KNOWN,
     **{
         f"scaled by {scale}": (
             scale * np.diag([1, 2, 3]),

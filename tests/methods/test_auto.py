@@ -95,6 +95,15 @@ def test_data_that_is_separable_but_for_a_few_twins():
     assert result.oracle_calls < 1500
 
 
+@pytest.mark.parametrize("method", ["newton-mr", "newton-cg", "trust-region", "nonlinear-cg"])
+def test_other_methods_claim_no_success_on_data_that_they_cannot_resolve(blobs, method):
+    wine, labels = load_wine(return_X_y=True)
+    for X, y in [(wine.astype(np.float32), labels), (blobs[0][:300] * 1e8, blobs[1][:300])]:
+        problem = nmr.Softmax(X, y, **ALL_CLASSES)
+        result = nmr.solve(problem, method=method, max_oracle_calls=3000)
+        assert not result.success or result.fun == pytest.approx(nmr.solve(problem).fun, rel=1e-3)
+
+
 def test_runs_repeat_exactly():
     problem = nmr.Softmax(*load_digits(return_X_y=True), **ALL_CLASSES)
     np.testing.assert_array_equal(nmr.solve(problem).x, nmr.solve(problem).x)
