@@ -1,7 +1,7 @@
 """A second opinion on convergence, for a softmax.
 
-On badly scaled data a run with no preconditioner never meets the soft directions, so its steps cannot tell that
-much is left to gain along them. Newton's decrement, ½⟨g, H⁻¹g⟩, can.
+On badly scaled data a run with no preconditioner never meets the soft directions, so its steps
+cannot tell that much is left to gain along them. Newton's decrement, ½⟨g, H⁻¹g⟩, can.
 """
 
 from nmr_array.backends.types import Operator
