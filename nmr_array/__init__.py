@@ -1,5 +1,7 @@
 """Newton-MR: Hessian-free Newton steps from MINRES-QLP, on NumPy or CuPy."""
 
+import importlib as _importlib
+
 from nmr_array import methods
 from nmr_array._derivatives import check_derivatives
 from nmr_array._files import load_data
@@ -32,3 +34,10 @@ __all__ = [
     "scipy_method",
     "Objective",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`nmr.plot` and `nmr.datasets` need no import of their own, and cost nothing until used."""
+    if name in ("datasets", "plot"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

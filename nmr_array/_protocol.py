@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
 
 from nmr_array._checks import check_flag, is_single, real_array, working_dtype
@@ -89,6 +90,14 @@ class Problem(ABC):
 
     def _check_solvable(self) -> None:
         """Raise if the problem, though it can be evaluated, is not one to minimise."""
+        return None
+
+    def _agreeing(self) -> AbstractContextManager[dict[str, Any]]:
+        """If processes share the problem, a bad or differing setting in one raises in all."""
+        return nullcontext({})
+
+    def _narrowed(self, x: Array) -> tuple[Self, Array, Callable[[Array], Array]] | None:
+        """Any smaller problem with the same solution from `x`, its start, and the way back."""
         return None
 
     def _value_scale(self) -> float:

@@ -3,12 +3,11 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 from nmr_array._checks import check_count, check_finite, check_flag, check_number, real_array
 from nmr_array._loop import Limits, Loop
-from nmr_array._protocol import Problem
 from nmr_array._result import Result, State
 from nmr_array._status import Status
 from nmr_array.backends.arrays import converter_like, quiet_floats
@@ -17,6 +16,8 @@ from nmr_array.methods.base import Method
 from nmr_array.methods.names import resolve
 from nmr_array.methods.oracle import Oracle
 from nmr_array.problems.foreign import as_problem
+
+T = TypeVar("T")
 
 
 def solve(
@@ -57,20 +58,14 @@ def solve(
     """
     started = time.perf_counter()
     native = as_problem(problem)
-    with _agreeing(native) as agreed:
+    with native._agreeing() as agreed:
         settings = resolve(method, native.convex)
         limits = Limits(
-            gtol=None if gtol is None else check_number("gtol", gtol, below=None),
-            rtol=None if rtol is None else check_number("rtol", rtol, below=None),
-            max_iter=settings._max_iter if max_iter is None else check_count("max_iter", max_iter),
-            max_oracle_calls=(
-                math.inf
-                if max_oracle_calls is None
-                else check_count("max_oracle_calls", max_oracle_calls)
-            ),
-            max_time=math.inf
-            if max_time is None
-            else check_number("max_time", max_time, below=None),
+            gtol=_bound("gtol", gtol, None),
+            rtol=_bound("rtol", rtol, None),
+            max_iter=_count("max_iter", max_iter, settings._max_iter),
+            max_oracle_calls=_count("max_oracle_calls", max_oracle_calls, math.inf),
+            max_time=_bound("max_time", max_time, math.inf),
         )
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function, not {callback!r}")
@@ -94,7 +89,13 @@ def solve(
         given if x0 is not None or native._example is None else native._example
     )
 
+    widen = None
+    if method == "auto" and (narrowed := native._narrowed(start)):
+        native, start, widen = narrowed
+
     def restore(x: Array) -> Array:
+        if widen is not None:
+            return convert(widen(x))
         with backend.activate():
             return convert(backend.xp.reshape(backend.copy(x), shape))
 
@@ -112,9 +113,12 @@ def solve(
             raise
 
 
-def _agreeing(problem: Problem) -> AbstractContextManager[dict[str, Any]]:
-    """If several processes share the problem, a bad or differing setting in one raises in all."""
-    return problem._agreeing() if hasattr(problem, "_agreeing") else nullcontext({})
+def _bound(name: str, value: float | None, default: T) -> float | T:
+    return default if value is None else check_number(name, value, below=None)
+
+
+def _count(name: str, value: int | None, default: T) -> int | T:
+    return default if value is None else check_count(name, value)
 
 
 @contextmanager

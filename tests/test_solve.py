@@ -190,7 +190,7 @@ def test_kernels_follow_the_problem_unless_told(problem):
     def used(**options):
         problem._layouts.clear()
         nmr.solve(portable, **options)
-        return [kernels for _, kernels, _ in problem._layouts]
+        return [kernels for _, kernels, *_ in problem._layouts]
 
     assert (used(), used(kernels=True), used(device="cpu")) == ([False], [True], [False])
 
@@ -240,6 +240,7 @@ def test_importing_and_solving_leave_the_extras_alone():
 import sys
 import nmr_array as nmr
 assert nmr.solve(nmr.Softmax([[1], [2], [3]], [0, 1, 0])).success
+assert nmr.datasets.make_gmm and not hasattr(nmr, "nothing")
 assert not {"cupy", "sklearn", "matplotlib", "mpi4py", "torch", "jax"} & set(sys.modules)
 sys.modules["cupy"] = None
 assert nmr.solve(nmr.Softmax([[1], [2], [3]], [0, 1, 0]), device="auto").device == "cpu"

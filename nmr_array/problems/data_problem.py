@@ -51,7 +51,7 @@ class DataProblem(Problem, Generic[Placed]):
     @property
     def _data(self) -> Placed:
         backend = self._backend
-        key = (backend.name, backend.kernels, backend.xp.__name__)
+        key = (backend.name, backend.kernels, backend.xp.__name__, self.dim)
         if key not in self._layouts:
             self._layouts[key] = self._lay_out()
         return self._layouts[key]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
@@ -25,6 +25,9 @@ from nmr_array.backends.devices import backend_of
 from nmr_array.backends.portable import Backend
 from nmr_array.backends.types import Array, Curvature, Operator, RowHessian, SoftmaxTerms
 from nmr_array.problems.data_problem import DataProblem, LinearEvaluation, Tally
+
+# With more of its columns in use than this, a matrix is not worth copying without the rest.
+_MOST_USED_SHARE = 0.75
 
 
 class _Data(NamedTuple):
@@ -101,6 +104,31 @@ class Softmax(DataProblem[_Data]):
     def _value_scale(self) -> float:
         """f at x = 0."""
         return self._whole.weight * math.log(max(len(self._classes), 1))
+
+    def _narrowed(self, x: Array) -> tuple[Self, Array, Callable[[Array], Array]] | None:
+        """Weights of empty columns stay at 0. With hashed features they can be most of x."""
+        matrix, vectors = self._matrix, self._vectors
+        if not is_sparse(matrix):
+            return None
+        is_used = np.zeros(matrix.shape[1] + self._intercept, bool)
+        is_used[matrix.indices] = True
+        is_used[matrix.shape[1] :] = True
+        if not matrix.nnz or is_used.mean() > _MOST_USED_SHARE:
+            return None
+        table = to_numpy(x).reshape(-1, vectors)
+        if np.count_nonzero(table) > np.count_nonzero(table[is_used]):
+            return None
+        narrow = self._placed(self._backend)
+        narrow._matrix = matrix[:, np.flatnonzero(is_used[: matrix.shape[1]])]
+        narrow._set_classes(self._classes, self._labels)
+
+        def widen(weights: Array) -> Array:
+            host = to_numpy(weights).reshape(-1, vectors)
+            whole = np.zeros((len(is_used), vectors), host.dtype)
+            whole[is_used] = host
+            return whole.ravel()
+
+        return narrow, table[is_used].ravel(), widen
 
     def _remark(self, value: float) -> str:
         # A row on the wrong side would alone cost its weight times log 2.

@@ -104,6 +104,19 @@ def test_other_methods_claim_no_success_on_data_that_they_cannot_resolve(blobs, 
         assert not result.success or result.fun == pytest.approx(nmr.solve(problem).fun, rel=1e-3)
 
 
+@pytest.mark.parametrize("device", ["cpu", "cuda"])
+@pytest.mark.parametrize("intercept", [False, True])
+def test_empty_columns_are_left_out_unless_the_start_uses_them(device, intercept):
+    X, y = text_like(30, 8, 3, 4)
+    spread = scipy.sparse.csr_array((X.data, 5 * X.indices + 1, X.indptr), shape=(30, 40))
+    problem, seen = nmr.Softmax(spread, y, l2=1, intercept=intercept), []
+    result = nmr.solve(problem, device=device, callback=lambda state: seen.append(state.x))
+    assert [layout.design.n_features for layout in problem._layouts.values()] == [8]
+    np.testing.assert_array_equal(seen[-1], result.x)
+    for found in (result, nmr.solve(problem, np.full(problem.dim, 0.1))):
+        assert found.success and np.linalg.norm(problem.at(found.x).grad) < 1e-7
+
+
 def test_runs_repeat_exactly():
     problem = nmr.Softmax(*load_digits(return_X_y=True), **ALL_CLASSES)
     np.testing.assert_array_equal(nmr.solve(problem).x, nmr.solve(problem).x)
