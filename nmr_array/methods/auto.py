@@ -46,6 +46,7 @@ class _Direction(NamedTuple):
     vector: Array
     ending: Ending | None = None
     products: int = 0
+    is_trusted: bool = False
 
 
 class _Convex(Stepper):
@@ -121,19 +122,23 @@ class _Newton:
 
     def search(self, point: Iterate, direction: _Direction) -> tuple[Step, float]:
         """The step, and the decrease of f that the direction's slope offered."""
-        line = Line(point, direction.vector)
-        slope = line.slope(point)
+        backend, p = point.oracle.backend, direction.vector
+        line = Line(point, p)
+        slope, squared = backend.dots((point.grad, p), (p, p))
         if not -math.inf < slope < 0:
             if direction.ending is Ending.NON_FINITE:
                 check_inner_ending(direction.ending)
             # H has vanished along g, so only the line search can tell how far to go.
             length = first_length(point)
-            downhill = point.oracle.backend.combine((-length / point.grad_norm, point.grad))
+            downhill = backend.combine((-length / point.grad_norm, point.grad))
             line, slope = Line(point, downhill), -length * point.grad_norm
         size, trial = minimise_along(line, slope)
         self.inner_rtol = max(self.inner_rtol * _TIGHTEN, _TIGHTEST) if size >= 1 else _LOOSEST
         is_newton = size == 1 and direction.ending is Ending.RESIDUAL
-        return Step(trial, size, direction.products, is_newton), -slope
+        # A Newton step has pᵀHp = −⟨g, p⟩, but a user's H may be wrong.
+        is_sure = line.direction is p and size >= 1 and direction.is_trusted
+        moments = (size * size * squared, -size * slope) if is_sure else None
+        return Step(trial, size, direction.products, is_newton, moments), -slope
 
 
 class _Shortcuts:
@@ -201,7 +206,7 @@ class _Shortcuts:
         del operator
         if self.precondition is not None:
             self.builder.add_mean_step(point.x, direction.vector)
-        step, decrease = self.newton.search(point, direction)
+        step, decrease = self.newton.search(point, direction._replace(is_trusted=True))
 
         self.was_damped = self.damping.amount > hessian.l2
         self.damping.observe(step.size, decrease, point.value)

@@ -15,6 +15,8 @@ class Step(NamedTuple):
     inner_iterations: int = 0
     # A whole Newton step, solved to its tolerance: its length was the distance to the solution.
     is_newton: bool = False
+    # ‖s‖² and sᵀHs for the step s, if they are known for sure. That spares the host a read.
+    moments: tuple[float, float] | None = None
 
 
 class Stepper(ABC):

@@ -73,13 +73,12 @@ class DefaultTolerance(GivenTolerance):
         self.decrement = Decrement()
 
     def observe(self, previous: Iterate, step: Step) -> None:
-        backend, point = self.oracle.backend, step.point
-        s = backend.combine((1.0, point.x), (-1.0, previous.x))
-        squared, after, before = backend.dots((s, s), (s, point.grad), (s, previous.grad))
+        point = step.point
+        squared, bend = step.moments or _secant_moments(previous, point)
         self.lengths.append(math.sqrt(squared))
         self.values.append(point.value)
         if 0 < squared < math.inf:
-            self.curvatures.append(abs(after - before) / squared)
+            self.curvatures.append(abs(bend) / squared)
         # A wrong Hessian gives short steps too, but they do not shrink the gradient.
         trusted = step.is_newton and point.grad_norm <= 0.5 * previous.grad_norm
         self.newton_distance = self.lengths[-1] if trusted else math.inf
@@ -188,6 +187,14 @@ class DefaultTolerance(GivenTolerance):
             return False
         change = backend.combine((1.0, nearby.grad), (-1.0, point.grad))
         return backend.norm(change) >= point.grad_norm
+
+
+def _secant_moments(previous: Iterate, point: Iterate) -> tuple[float, float]:
+    """‖s‖² and ⟨s, the change of the gradient⟩, for the step s."""
+    backend = point.oracle.backend
+    s = backend.combine((1.0, point.x), (-1.0, previous.x))
+    squared, after, before = backend.dots((s, s), (s, point.grad), (s, previous.grad))
+    return squared, after - before
 
 
 def _least_gradient(point: Iterate) -> float:

@@ -11,6 +11,7 @@ import scipy.sparse
 from cuda_support import both_precisions, kinds, normal, under_checks
 
 import nmr_array as nmr
+from nmr_array._synthetic import text_like
 from nmr_array.methods import NewtonMR
 
 ROWS = 150
@@ -189,6 +190,19 @@ def test_the_cost_of_a_point(make, layout, method):
     each_product = 6 + (layout is not CSR) + 2 * (make is mixture)
     assert count["launch"] <= each_product * products + 15 * points
     assert count["d2h"] <= products + 4 * points
+
+
+def test_the_cost_of_a_point_under_auto():
+    problem, marks = nmr.Softmax(*text_like(150, 600, 4, 20), l2=1), []
+    with cuda_sim.recording() as operations:
+        result = on_gpu(
+            problem, None, method="auto", callback=lambda _: marks.append(len(operations))
+        )
+    count, steps = kinds(operations[marks[0] : marks[-1]]), len(marks) - 1
+    products = int(result.history.inner_iterations[2:].sum())
+    assert steps >= 3
+    assert count["launch"] <= 5 * products + 15 * steps
+    assert count["d2h"] <= products + 4 * steps
 
 
 @every_problem
