@@ -57,6 +57,11 @@ def is_single(array: Any) -> bool:
     return bool(dtype == namespace_of(array).float32)
 
 
+def symmetry_tolerance(matrix: Any) -> float:
+    """How far, beside its largest entry, a symmetric matrix may be from its transpose."""
+    return math.sqrt(np.finfo(working_dtype(np, is_single(matrix))).eps)
+
+
 def working_dtype(xp: Any, single: bool) -> DType:
     return xp.float32 if single else xp.float64
 

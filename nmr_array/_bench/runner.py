@@ -1,7 +1,6 @@
 """The measurements, within a budget of time and memory."""
 
 import math
-import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -31,6 +30,7 @@ from nmr_array._bench.results import (
 from nmr_array._bench.timing import Budget, Timing, least_seconds, measure
 from nmr_array._solve import solve
 from nmr_array.backends.arrays import quiet_floats, to_numpy
+from nmr_array.backends.host import physical_memory
 from nmr_array.backends.portable import Backend
 from nmr_array.linalg.lanczos import Lanczos
 
@@ -48,9 +48,7 @@ _NO_TIME, _NO_MEMORY = "not enough time; --seconds gives more", "not enough memo
 
 def usable_memory() -> float:
     """Half of the machine's memory, or of its container's."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    limits = [physical] if (physical := physical_memory()) else []
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(ValueError, OSError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))

@@ -11,6 +11,7 @@ import nmr_array
 from nmr_array._cli.output import Exit, print_fields
 from nmr_array.backends.cpu import NOT_BUILT
 from nmr_array.backends.devices import DeviceError, NoGpuError, cpu_backend, gpu_backend
+from nmr_array.backends.host import own_cores
 
 _PACKAGES = ["numpy", "scipy", "array-api-compat", "scikit-learn", "matplotlib", "mpi4py"]
 _CUPY_PACKAGES = ["cupy", "cupy-cuda12x", "cupy-cuda13x"]
@@ -45,7 +46,7 @@ def versions() -> dict[str, str]:
 
 
 def processor() -> dict[str, str]:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = len(own_cores())
     limits = [f"{name}={os.environ[name]}" for name in _THREAD_LIMITS if name in os.environ]
     simd = np.show_config(mode="dicts").get("SIMD Extensions", {})
     backend = cpu_backend()

@@ -19,6 +19,7 @@ from nmr_array._result import Result
 from nmr_array._solve import solve
 from nmr_array._status import Status
 from nmr_array.backends.devices import check_device
+from nmr_array.backends.host import physical_memory
 from nmr_array.methods.names import NAMES
 
 # No method holds fewer vectors of weights, or tables of logits, than these.
@@ -174,13 +175,6 @@ def _fill_defaults(arguments: argparse.Namespace, previous: Model | None) -> Non
             setattr(arguments, name, value)
 
 
-def _physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return math.inf
-
-
 def _check_training_data(arguments: argparse.Namespace, train: Data) -> None:
     path, classes = arguments.train, train.classes
     if classes is None:
@@ -199,7 +193,7 @@ def _check_training_data(arguments: argparse.Namespace, train: Data) -> None:
     vectors = 1 if len(classes) == 2 else len(classes)
     itemsize = 4 if train.X.dtype == np.float32 else 8
     needed = itemsize * vectors * (_LEAST_VECTORS * n_features + _LEAST_TABLES * n_rows)
-    if needed > (memory := _physical_memory()):
+    if needed > (memory := physical_memory() or math.inf):
         raise ValueError(
             f"{path}: {n_rows:,} rows, {n_features:,} features and {len(classes):,} classes need "
             f"over {needed / 1e9:,.0f} GB; this machine's limit is {memory / 1e9:,.0f} GB"

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from nmr_array._checks import checked_matrix, is_single
+from nmr_array._checks import checked_matrix, symmetry_tolerance
 from nmr_array._guards import guarded_operator
 from nmr_array.backends.arrays import is_sparse
 from nmr_array.backends.portable import Backend
@@ -21,7 +21,7 @@ def as_operator(backend: Backend, name: str, given: Any, size: int, dtype: DType
         raise ValueError(f"{name} must have the shape ({size}, {size}), not {shape}")
     if is_matrix_free(given):
         return guarded_operator(backend, f"{name}'s product", getattr(given, "matvec", given))
-    rounding = (2.0**-23 if is_single(matrix) else 2.0**-52) ** 0.5
+    rounding = symmetry_tolerance(matrix)
     if is_sparse(matrix):
         largest, skew = (abs(m.data).max(initial=0.0) for m in (matrix, matrix - matrix.T))
         matrix = backend.sparse_matrix(matrix.astype(dtype, copy=False))

@@ -46,7 +46,6 @@ class _Direction(NamedTuple):
     vector: Array
     ending: Ending | None = None
     products: int = 0
-    is_trusted: bool = False
 
 
 class _Convex(Stepper):
@@ -120,7 +119,9 @@ class _Newton:
             backend.combine((point.grad_norm, vector), out=vector)
         return _Direction(vector, ending, minres.products)
 
-    def search(self, point: Iterate, direction: _Direction) -> tuple[Step, float]:
+    def search(
+        self, point: Iterate, direction: _Direction, *, trusts_hessian: bool = False
+    ) -> tuple[Step, float]:
         """The step, and the decrease of f that the direction's slope offered."""
         backend, p = point.oracle.backend, direction.vector
         line = Line(point, p)
@@ -136,7 +137,7 @@ class _Newton:
         self.inner_rtol = max(self.inner_rtol * _TIGHTEN, _TIGHTEST) if size >= 1 else _LOOSEST
         is_newton = size == 1 and direction.ending is Ending.RESIDUAL
         # A Newton step has pᵀHp = −⟨g, p⟩, but a user's H may be wrong.
-        is_sure = line.direction is p and size >= 1 and direction.is_trusted
+        is_sure = line.direction is p and size >= 1 and trusts_hessian
         moments = (size * size * squared, -size * slope) if is_sure else None
         return Step(trial, size, direction.products, is_newton, moments), -slope
 
@@ -206,7 +207,7 @@ class _Shortcuts:
         del operator
         if self.precondition is not None:
             self.builder.add_mean_step(point.x, direction.vector)
-        step, decrease = self.newton.search(point, direction._replace(is_trusted=True))
+        step, decrease = self.newton.search(point, direction, trusts_hessian=True)
 
         self.was_damped = self.damping.amount > hessian.l2
         self.damping.observe(step.size, decrease, point.value)

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from nmr_array.backends import cpu, cuda
 from nmr_array.backends.devices import NoGpuError, gpu_backend
+from nmr_array.backends.host import container_cores, own_cores
 
 _BLAS_SETTINGS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 
@@ -18,18 +19,12 @@ _BLAS_SETTINGS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 def join_node(comm: MPI.Intracomm) -> int:
     """Cap this rank's threads at its share of the cores, and return its rank on the machine."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    own = _own_cores()
+    own = own_cores()
     rank, everyones = node.rank, node.allgather(own)
     node.Free()
     if len(everyones) > 1 and not os.environ.get("OMP_NUM_THREADS"):
-        _cap_threads(fair_share(own, everyones, cpu._container_cores()))
+        _cap_threads(fair_share(own, everyones, container_cores()))
     return rank
-
-
-def _own_cores() -> set[int]:
-    if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
-    return set(range(os.cpu_count() or 1))
 
 
 def fair_share(own: set[int], everyones: list[set[int]], quota: int) -> int:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nmr_array._checks import check_finite, checked_matrix, is_single, real_array
+from nmr_array._checks import check_finite, checked_matrix, real_array, symmetry_tolerance
 from nmr_array._protocol import Evaluation
 from nmr_array.backends.arrays import to_numpy
 from nmr_array.backends.design import Design
@@ -137,7 +137,7 @@ def _checked_precisions(given: Any, features: int) -> tuple[np.ndarray, np.ndarr
     if len(array) < 2:
         raise ValueError(f"precisions must hold K ≥ 2 matrices, not {len(array)}")
     check_finite("precisions", array)
-    rounding = math.sqrt(np.finfo(np.float32 if is_single(array) else np.float64).eps)
+    rounding = symmetry_tolerance(array)
     array = array.astype(np.float64)
     symmetric = np.ascontiguousarray((array + array.mT) / 2)
     constants = np.empty(len(array))

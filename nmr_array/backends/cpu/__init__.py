@@ -3,11 +3,10 @@
 import functools
 import importlib
 import logging
-import math
-from pathlib import Path
 from types import ModuleType
 
 from nmr_array.backends.cpu.backend import CpuBackend
+from nmr_array.backends.host import container_cores
 
 NOT_BUILT = (
     "nmr_array was installed without its CPU kernels, so it will use portable code, which is "
@@ -33,14 +32,5 @@ def load_backend() -> CpuBackend | None:
         return None
     if module.has_avx2():
         module = import_kernels("_avx2") or module
-    module.cap_threads(_container_cores())
+    module.cap_threads(container_cores())
     return CpuBackend(module)
-
-
-def _container_cores() -> int:
-    """The CPU quota of this control group, which OpenMP ignores; 0 if there is none."""
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return math.ceil(int(quota) / int(period))
-    except (OSError, ValueError):
-        return 0
